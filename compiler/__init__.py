@@ -1,0 +1,1 @@
+"""From checked specs to machine code."""

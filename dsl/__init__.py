@@ -1,0 +1,1 @@
+"""The language: syntax, names, types, units and diagnostics."""

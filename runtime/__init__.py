@@ -1,0 +1,1 @@
+"""Systems, files, and the engine that runs compiled kernels."""

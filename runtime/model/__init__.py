@@ -1,0 +1,1 @@
+"""The neutral description of a simulation, which every reader produces."""
