@@ -1,0 +1,1 @@
+"""Derivatives. This is the only package that imports SymPy."""

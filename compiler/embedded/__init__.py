@@ -1,0 +1,49 @@
+"""Kernels written as Python. Running such a function records IR instead of computing.
+
+Plain Python values, loops and calls are worked out while the kernel is built, which is how a
+template specialises. `Value`, `loop` and `when` stand for what happens when the kernel runs.
+"""
+
+from mdl.compiler.embedded.control import (
+    Lanes,
+    loop,
+    loop_while,
+    otherwise,
+    share,
+    sweep,
+    thread,
+    threads,
+    when,
+)
+from mdl.compiler.embedded.memory import Array
+from mdl.compiler.embedded.tracing import trace
+from mdl.compiler.embedded.values import Operand, Value, Variable, constant, iota, select
+from mdl.compiler.embedded.vectors import Vector
+from mdl.compiler.ir.nodes import BOOL, F32, F64, I32, I64, Type
+
+__all__ = [
+    "BOOL",
+    "F32",
+    "F64",
+    "I32",
+    "I64",
+    "Array",
+    "Lanes",
+    "Operand",
+    "Type",
+    "Value",
+    "Variable",
+    "Vector",
+    "constant",
+    "iota",
+    "loop",
+    "loop_while",
+    "otherwise",
+    "select",
+    "share",
+    "sweep",
+    "thread",
+    "threads",
+    "trace",
+    "when",
+]

@@ -1,0 +1,87 @@
+"""Loops, branches and the division of work among threads."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from mdl.compiler.embedded.tracing import inside, last_recorded, record
+from mdl.compiler.embedded.values import Operand, Value, cast, iota, select
+from mdl.compiler.errors import CompilerError
+from mdl.compiler.ir.nodes import BOOL, I32, I64
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """Consecutive elements, one a lane: a slice whose length is known when the kernel is built."""
+
+    start: Operand
+    width: int
+    mask: Value | None = None  # lanes that are off read as zero and are not written
+
+    @property
+    def index(self) -> Value:
+        return iota(self.width) + self.start
+
+    def only(self, value: Value) -> Value:
+        """The value, with zero in the lanes that are off."""
+        return value.splat(self.width) if self.mask is None else select(self.mask, value, 0)
+
+
+def loop(start: Operand, stop: Operand, step: Operand = 1) -> Iterator[Value]:
+    """`for i in loop(a, b):` counts upwards, as `range` does."""
+    op = record("for", I32, *(cast(bound, I32).op for bound in (start, stop, step)), blocks=1)
+    with inside(op.blocks[0]):
+        yield Value(op)
+
+
+def sweep(start: Operand, stop: Operand, width: int) -> Iterator[Lanes]:
+    """Covers a range in full vectors, and then the rest in a masked one."""
+    first = cast(start, I32)
+    whole = first + (stop - first).at_least(0) // width * width
+    for at in loop(first, whole, width):
+        yield Lanes(at, width)
+    if width > 1:
+        with when(whole < stop):
+            yield Lanes(whole, width, iota(width) + whole < stop)
+
+
+@contextmanager
+def loop_while(condition: Callable[[], Value]) -> Iterator[None]:
+    op = record("while", None, blocks=2)
+    with inside(op.blocks[0]):
+        op.args = (cast(condition(), BOOL).op,)
+    with inside(op.blocks[1]):
+        yield
+
+
+@contextmanager
+def when(condition: Value) -> Iterator[None]:
+    with inside(record("if", None, cast(condition, BOOL).op, blocks=2).blocks[0]):
+        yield
+
+
+@contextmanager
+def otherwise() -> Iterator[None]:
+    op = last_recorded()
+    if op.opcode != "if":
+        raise CompilerError("`otherwise` must follow a `when` directly")
+    with inside(op.blocks[1]):
+        yield
+
+
+def thread() -> Value:
+    return Value(record("thread", I32))
+
+
+def threads() -> Value:
+    return Value(record("threads", I32))
+
+
+def share(count: Value, multiple: int = 1) -> tuple[Value, Value]:
+    """This thread's part of `count` items. It starts at a multiple of `multiple`."""
+    chunks = ((count + (multiple - 1)) // multiple).to(I64)
+
+    def bound(owner: Value) -> Value:
+        return ((chunks * owner.to(I64) // threads().to(I64)).to(I32) * multiple).at_most(count)
+
+    return bound(thread()), bound(thread() + 1)

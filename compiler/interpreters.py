@@ -1,0 +1,71 @@
+"""Evaluates a graph without compiling it: on arrays for set-up, or to many digits for checking."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mdl.dsl import graph
+from mdl.dsl.graph import Input, Node
+
+Operations = Mapping[str, Callable[..., Any]]
+
+_ON_ARRAYS: Operations = {
+    **graph.ARITHMETIC,
+    **graph.COMPARISONS,
+    **{name: getattr(np, name) for name in graph.FUNCTIONS if hasattr(np, name)},
+    "erf": np.vectorize(math.erf, otypes=[float]),
+    "erfc": np.vectorize(math.erfc, otypes=[float]),
+    "held": np.asarray,
+    "select": np.where,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "true": lambda: np.True_,
+    "false": lambda: np.False_,
+}
+
+
+def on_arrays(
+    roots: Sequence[Node], read: Callable[[Input], Any], dtype: Any = np.float64
+) -> dict[Node, Any]:
+    def meaning(node: Node, args: list[Any]) -> Any:
+        if node.payload is not None:
+            return np.asarray(read(node.input) if node.input else node.constant, dtype)
+        return _ON_ARRAYS[node.op](*args)
+
+    with np.errstate(all="ignore"):
+        return graph.interpret(roots, meaning)
+
+
+def precisely(
+    root: Node, read: Callable[[Input], Any], known: Mapping[Node, Any] = {}
+) -> dict[Node, Any]:
+    """With mpmath, at its current precision. What has no real value is NaN."""
+    import mpmath
+
+    operations: Operations = {
+        **graph.ARITHMETIC,
+        **graph.COMPARISONS,
+        **{name: getattr(mpmath, name) for name in graph.FUNCTIONS if hasattr(mpmath, name)},
+        "pow": mpmath.power,
+        "round": mpmath.nint,
+        "held": lambda value: value,
+        "select": lambda condition, then, otherwise: then if condition else otherwise,
+        "and": lambda a, b: a and b,
+        "or": lambda a, b: a or b,
+        "not": lambda a: not a,
+    }
+
+    def meaning(node: Node, args: list[Any]) -> Any:
+        if node.payload is not None:
+            return mpmath.mpf(read(node.input) if node.input else node.constant)
+        try:
+            value = operations[node.op](*args)
+        except (ArithmeticError, ValueError):
+            return mpmath.nan
+        # Numbers far beyond any float would make the next exponential take for ever.
+        return mpmath.nan if isinstance(value, mpmath.mpc) or abs(value) > 1e300 else value
+
+    return graph.interpret([root], meaning, known)

@@ -1,0 +1,1 @@
+"""The typed kernel IR, which every target is printed from."""

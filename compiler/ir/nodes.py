@@ -1,0 +1,82 @@
+"""A kernel: typed operations on lanes, in structured control flow.
+
+Arithmetic is lane by lane, between operands of one type. The operations are:
+
+| group | opcodes |
+| --- | --- |
+| sources | constant, iota, thread, threads, extent |
+| arithmetic | add, sub, mul, div, rem, neg, abs, min, max, sqrt, rsqrt, floor, round |
+| logic | lt, le, eq, ne, and, or, xor, shl, shr, select |
+| types | convert, widen (without sign), bitcast |
+| across lanes | splat, lane, sum, to_bits, from_bits |
+| memory | load, store, add_at; variable, read, write |
+| control | for, while, if |
+| CPU threads | fetch_add, acquire, release, pause, address, call |
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Type:
+    kind: Literal["bool", "int", "float"]
+    bits: int
+    lanes: int = 1
+
+    def __call__(self, lanes: int) -> Type:
+        return replace(self, lanes=lanes)
+
+    @property
+    def element(self) -> Type:
+        return self(1)
+
+    @property
+    def numpy_name(self) -> str:
+        return f"{self.kind}{self.bits}"
+
+    def __repr__(self) -> str:
+        name = "bool" if self.kind == "bool" else f"{self.kind[0]}{self.bits}"
+        return name if self.lanes == 1 else f"{name}x{self.lanes}"
+
+
+BOOL = Type("bool", 1)
+I32, I64 = Type("int", 32), Type("int", 64)
+F32, F64 = Type("float", 32), Type("float", 64)
+
+
+@dataclass(frozen=True)
+class Buffer:
+    """A row-major array that the runtime binds by name. An extent of None is found at run time."""
+
+    name: str
+    element: Type
+    extents: tuple[int | None, ...]
+
+
+@dataclass(frozen=True)
+class Access:
+    """How a memory operation's arguments are laid out: indices, then any value, then any mask."""
+
+    buffer: Buffer
+    masked: bool = False
+
+
+@dataclass(eq=False)
+class Op:
+    opcode: str
+    type: Type | None
+    args: tuple[Op, ...] = ()
+    attribute: object = None
+    blocks: tuple[list[Op], ...] = ()
+
+
+@dataclass
+class Kernel:
+    """Every thread runs the body once. No two buffers overlap."""
+
+    name: str
+    buffers: list[Buffer] = field(default_factory=list)
+    body: list[Op] = field(default_factory=list)

@@ -1,0 +1,1 @@
+"""The CPU target. This is the only package that imports llvmlite."""

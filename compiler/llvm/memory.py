@@ -1,0 +1,87 @@
+"""Loads and stores: of one element, of consecutive lanes, or scattered."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any
+
+from llvmlite import ir
+
+from mdl.compiler.ir.nodes import Access, Buffer, Op
+from mdl.compiler.llvm.builder import INT32, INT64, Builder, filled, lanes_of, llvm_type, suffix
+
+
+class Memory:
+    def __init__(
+        self, builder: Builder, buffers: Sequence[Buffer], table: Any, addresses: Sequence[Any]
+    ) -> None:
+        self._builder, self._addresses = builder, dict(zip(buffers, addresses, strict=True))
+        self.rows: dict[Buffer, int] = {}  # where each buffer's address is in the table
+        self._extents: dict[Buffer, list[Any]] = {}
+        row = 0
+        for buffer in buffers:
+            self.rows[buffer] = row
+            self._extents[buffer] = [
+                builder.table_entry(table, row + 1 + axis, INT64) if known is None else INT64(known)
+                for axis, known in enumerate(buffer.extents)
+            ]
+            row += 1 + len(buffer.extents)
+
+    def extent(self, buffer: Buffer, axis: int) -> Any:
+        return self._extents[buffer][axis]
+
+    def access(self, op: Op, access: Access, args: list[Any]) -> Any:
+        builder, buffer = self._builder, access.buffer
+        indices, rest = args[: len(buffer.extents)], args[len(buffer.extents) :]
+        mask = rest.pop() if access.masked else None
+        size = buffer.element.bits // 8
+        if op.opcode == "add_at" or any(lanes_of(index) > 1 for index in indices):
+            return self._lane_by_lane(op, buffer, indices, rest, mask)
+        pointer = self._pointer(buffer, indices)
+        match op.opcode:
+            case "load" if mask is None:
+                return builder.load(pointer, typ=llvm_type(op.type), align=size)
+            case "load":
+                zeros = filled(llvm_type(op.type), 0)
+                name = f"llvm.masked.load.{suffix(zeros.type)}.p0"
+                return builder.intrinsic(name, zeros.type, pointer, INT32(size), mask, zeros)
+            case "store" if mask is None or lanes_of(mask) == 1:
+                with nullcontext() if mask is None else builder.if_then(mask):
+                    return builder.store(rest[0], pointer, align=size)
+            case "store":
+                name = f"llvm.masked.store.{suffix(rest[0].type)}.p0"
+                return builder.intrinsic(name, ir.VoidType(), rest[0], pointer, INT32(size), mask)
+            case "fetch_add":
+                return builder.atomic_rmw("add", pointer, rest[0], "acq_rel")
+            case "acquire":
+                return builder.load_atomic(pointer, "acquire", size, typ=llvm_type(op.type))
+            case "release":
+                return builder.atomic_rmw("xchg", pointer, rest[0], "release")
+        return builder.ptrtoint(pointer, INT64)
+
+    def _pointer(self, buffer: Buffer, indices: Sequence[Any]) -> Any:
+        builder, offset = self._builder, INT64(0)
+        for index, extent in zip(indices, self._extents[buffer], strict=True):
+            offset = builder.mul(offset, extent, flags=["nsw"])
+            offset = builder.add(offset, builder.sext(index, INT64), flags=["nsw"])
+        element = llvm_type(buffer.element)
+        return builder.gep(self._addresses[buffer], [offset], inbounds=True, source_etype=element)
+
+    def _lane_by_lane(
+        self, op: Op, buffer: Buffer, indices: list[Any], values: list[Any], mask: Any
+    ) -> Any:
+        """Plain moves. On most processors they are as fast as the gather instructions, or faster."""
+        builder, element = self._builder, llvm_type(buffer.element)
+        gathered = ir.Constant(llvm_type(op.type), ir.Undefined) if op.type else None
+        for lane in range(max(map(lanes_of, indices))):
+            with nullcontext() if mask is None else builder.if_then(builder.lane(mask, lane)):
+                pointer = self._pointer(buffer, [builder.lane(index, lane) for index in indices])
+                if gathered is not None:
+                    loaded = builder.load(pointer, typ=element)
+                    gathered = builder.insert_element(gathered, loaded, INT32(lane))
+                    continue
+                value = builder.lane(values[0], lane)
+                if op.opcode == "add_at":
+                    add = builder.fadd if buffer.element.kind == "float" else builder.add
+                    value = add(builder.load(pointer, typ=element), value)
+                builder.store(value, pointer)
+        return gathered

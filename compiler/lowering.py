@@ -1,0 +1,47 @@
+"""From a spec's graph to operations in a kernel."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from mdl.compiler.embedded import BOOL, Type, Value, constant, elementary, select
+from mdl.dsl import graph
+from mdl.dsl.graph import Input, Node
+
+_OPERATIONS: Mapping[str, Callable[..., Value]] = {
+    **graph.ARITHMETIC,
+    **graph.COMPARISONS,
+    **{name: getattr(elementary, name) for name in graph.FUNCTIONS if hasattr(elementary, name)},
+    "eq": Value.equals,
+    "pow": elementary.power,
+    "sqrt": Value.sqrt,
+    "round": Value.round,
+    "floor": Value.floor,
+    "held": lambda value: value,
+    "select": select,
+    "and": Value.__and__,
+    "or": Value.__or__,
+    "not": Value.__invert__,
+    "true": lambda: constant(True, BOOL),
+    "false": lambda: constant(False, BOOL),
+}
+_MULTIPLIED_POWERS = range(-8, 9)
+
+
+def lower(roots: Sequence[Node], read: Callable[[Input], Value], real: Type) -> list[Value]:
+    def meaning(node: Node, args: list[Value]) -> Value:
+        if node.input:
+            return read(node.input)
+        if node.constant is not None:
+            return constant(node.constant, real)
+        if node.op == "pow" and (power := node.args[1].constant) in _MULTIPLIED_POWERS:
+            return _whole_power(args[0], int(power))
+        return _OPERATIONS[node.op](*args)
+
+    values = graph.interpret(roots, meaning)
+    return [values[root] for root in roots]
+
+
+def _whole_power(base: Value, power: int) -> Value:
+    product = base
+    for _ in range(abs(power) - 1):
+        product = product * base
+    return product if power > 0 else 1 / product

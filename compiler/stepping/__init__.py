@@ -1,0 +1,1 @@
+"""From an integrator and its couplings to a sequence of fused loops."""

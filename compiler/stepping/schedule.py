@@ -1,0 +1,183 @@
+"""Drops what nobody reads, and fuses the rest into as few loops as the dependencies allow."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+from mdl.compiler.stepping.link import Linked
+from mdl.dsl import graph
+from mdl.dsl.diagnostics import SpecError
+from mdl.dsl.program import (
+    PARTITIONS,
+    Action,
+    Assign,
+    Constrain,
+    Draw,
+    Forces,
+    Instruction,
+    Sum,
+    Variable,
+)
+
+REPORTING = "reporting"  # the guard of all that only the energy file needs
+Component = tuple[str, int]
+
+
+@dataclass(frozen=True)
+class Collect:
+    """Finishes a sum to which several threads have added."""
+
+    target: str
+    components: tuple[int, ...]
+
+
+Work = Assign | Sum | Draw | Collect
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One loop over a domain."""
+
+    domain: str
+    work: tuple[Work, ...]
+    stored: tuple[str, ...]  # the variables that outlive it; the others stay in registers
+    variables: tuple[Variable, ...]
+
+
+@dataclass(frozen=True)
+class Scheduled:
+    what: Pass | Forces | Constrain
+    guard: str | None
+
+
+def schedule(linked: Linked, constrained: bool) -> list[Scheduled]:
+    variables = linked.variables
+    instructions = [i for i in linked.instructions if constrained or not isinstance(i.action, Constrain)]
+    _check_order(instructions, variables)
+    groups: list[_Group] = []
+    for instruction in _live(instructions, linked):
+        action, guard = instruction.action, instruction.guard
+        if isinstance(action, Forces | Constrain):
+            groups.append(_Group("stage", guard).add(action, variables))
+        elif isinstance(action, Sum):
+            _place(action, action.over, guard, groups, variables)
+            domain = variables[action.target].domain
+            if domain not in PARTITIONS:
+                collect = Collect(action.target, tuple(part for part, _ in action.values))
+                _place(collect, domain, guard, groups, variables)
+        elif isinstance(action, Assign | Draw):
+            _place(action, variables[action.target].domain, guard, groups, variables)
+    lasting = {name for name, variable in variables.items() if variable.lifetime == "state"}
+    lasting |= {report.variable for report in linked.reports}
+    return [group.finish(groups, lasting, variables) for group in groups]
+
+
+def _whole(names: Iterable[str], variables: Mapping[str, Variable]) -> set[Component]:
+    return {(name, part) for name in names for part in range(variables[name].size)}
+
+
+def _reads(action: Action | Collect, variables: Mapping[str, Variable]) -> set[Component]:
+    match action:
+        case Assign() | Sum():
+            sources = graph.inputs(node for _, node in action.values)
+            return {(source.name, source.index[0]) for source in sources}
+        case Collect():
+            return {(action.target, part) for part in action.components}
+        case Forces():
+            return _whole(("x", "box"), variables)
+        case Constrain():
+            return _whole(("x", action.reference), variables)
+    return set()
+
+
+def _writes(action: Action | Collect, variables: Mapping[str, Variable]) -> set[Component]:
+    match action:
+        case Assign() | Sum():
+            return {(action.target, part) for part, _ in action.values}
+        case Draw() | Collect():
+            return _whole([action.target], variables)
+    return _whole(("f", "virial") if isinstance(action, Forces) else ("x",), variables)
+
+
+def _check_order(instructions: list[Instruction], variables: Mapping[str, Variable]) -> None:
+    unset = {"f": "put `forces` above this line", "pressure": "only a periodic system has one"}
+    unset["virial"] = unset["f"]
+    for instruction in instructions:
+        for name, _ in sorted(_reads(instruction.action, variables)):
+            if name in unset:
+                message = f"`{name}` has no value at this point of the step"
+                raise SpecError(message, instruction.span, hint=unset[name])
+        for name, _ in () if instruction.guard else _writes(instruction.action, variables):
+            unset.pop(name, None)
+
+
+def _live(instructions: list[Instruction], linked: Linked) -> list[Instruction]:
+    """The instructions that matter. Those that matter only to reports are guarded as such."""
+    variables = linked.variables
+    always = _whole((name for name, each in variables.items() if each.lifetime == "state"), variables)
+    for_reports = _whole((report.variable for report in linked.reports), variables)
+    kept = []
+    for instruction in reversed(instructions):
+        action, guard = instruction.action, instruction.guard
+        written = _writes(action, variables)
+        wanted = written & (always | for_reports)
+        if not wanted and not isinstance(action, Forces):
+            continue
+        if isinstance(action, Assign | Sum):
+            values = tuple(pair for pair in action.values if (action.target, pair[0]) in wanted)
+            action = replace(action, values=values)
+        optional = not (written & always or guard or isinstance(action, Forces))
+        if guard is None:
+            always, for_reports = always - written, for_reports - written
+        (for_reports if optional else always).update(_reads(action, variables))
+        always |= {(guard, 0)} if guard else set()
+        kept.append(Instruction(action, REPORTING if optional else guard, instruction.span))
+    return kept[::-1]
+
+
+@dataclass
+class _Group:
+    """A pass that is still being filled, or a stage."""
+
+    domain: str
+    guard: str | None
+    actions: list[Action | Collect] = field(default_factory=list)
+    reads: set[str] = field(default_factory=set)
+    writes: set[str] = field(default_factory=set)
+    summed: set[str] = field(default_factory=set)  # incomplete until the loop is over
+
+    def add(self, action: Action | Collect, variables: Mapping[str, Variable]) -> "_Group":
+        self.actions.append(action)
+        self.reads |= {name for name, _ in _reads(action, variables)} | {self.guard or ""}
+        self.writes |= {name for name, _ in _writes(action, variables)}
+        self.summed |= {action.target} if isinstance(action, Sum) else set()
+        return self
+
+    def finish(
+        self, groups: list["_Group"], lasting: set[str], variables: Mapping[str, Variable]
+    ) -> Scheduled:
+        if isinstance(stage := self.actions[0], Forces | Constrain):
+            return Scheduled(stage, self.guard)
+        elsewhere = {name for group in groups if group is not self for name in group.reads}
+        return Scheduled(
+            Pass(
+                self.domain,
+                tuple(action for action in self.actions if isinstance(action, Work)),
+                tuple(sorted(self.writes & (lasting | elsewhere))),
+                tuple(variables[name] for name in sorted(self.reads | self.writes) if name in variables),
+            ),
+            self.guard,
+        )
+
+
+def _place(
+    work: Work, domain: str, guard: str | None, groups: list[_Group], variables: Mapping[str, Variable]
+) -> None:
+    """Joins the latest pass over this domain, unless something it depends on lies in between."""
+    alone = _Group(domain, guard).add(work, variables)
+    for group in reversed(groups):
+        if (group.domain, group.guard) == (domain, guard) and not group.summed & alone.reads:
+            group.add(work, variables)
+            return
+        if group.writes & (alone.reads | alone.writes) or group.reads & alone.writes:
+            break
+    groups.append(alone)

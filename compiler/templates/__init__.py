@@ -1,0 +1,1 @@
+"""The loops that terms and integrators are placed in."""

@@ -1,0 +1,202 @@
+"""All pair terms, fused into one loop over the tiles of a pair list."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from mdl.compiler.derivatives import Derived
+from mdl.compiler.embedded import (
+    F64,
+    Array,
+    Lanes,
+    Value,
+    Vector,
+    iota,
+    loop,
+    otherwise,
+    select,
+    thread,
+    when,
+)
+from mdl.compiler.lowering import lower
+from mdl.compiler.templates.common import Box, VirialSum, read_global
+from mdl.compiler.templates.tiles import Head, TileList, Tiling, cluster_count, slot_groups, slot_types
+from mdl.dsl import graph
+from mdl.dsl.graph import Input, Node
+
+Shape = tuple[tuple[int, ...], ...]  # for each atom of a block, the terms that are not zero for it
+
+# The smallest r^2 whose r^-6 is finite. Closer atoms count as this close when r is inverted, so
+# that atoms with zero parameters may overlap, while any real repulsion still overflows.
+_CLOSEST_SQUARED = {32: 1e-12, 64: 1e-100}
+
+
+@dataclass(frozen=True)
+class PairLoop:
+    terms: tuple[Derived, ...]  # they all number their columns alike
+    fields: tuple[tuple[str, int], ...]  # per-atom parameters and their components, as in `sites`
+    shapes: tuple[Shape, ...]
+    tiling: Tiling
+
+    @cached_property
+    def force_columns(self) -> list[int]:
+        slopes = [slope for term in self.terms for slope in term.slopes]
+        return [source.index[0] for source in graph.inputs(slopes) if source.kind == "column"]
+
+    @property
+    def by_types(self) -> Array:
+        """Each column's value for each pair of types."""
+        return Array("by_types", self.tiling.real, None, None, None)
+
+    @property
+    def by_type_and_slot(self) -> Array:
+        """The force columns, laid out so that the force loop reads vectors and never gathers."""
+        real, lanes = self.tiling.real, self.tiling.lanes
+        return Array("by_type_and_slot", real, None, None, len(self.force_columns), lanes)
+
+
+class _Row:
+    """One atom of a block."""
+
+    def __init__(self, pairs: PairLoop, slot: Value, shift: Vector) -> None:
+        tiling = pairs.tiling
+        self.cluster, self.lane = slot // tiling.lanes, slot % tiling.lanes
+        self.fields = [tiling.sites[self.cluster, at, self.lane] for at in range(tiling.fields)]
+        self.position = Vector(self.fields[:3]) + shift
+        self.type = slot_types[slot]
+
+
+class _Block:
+    def __init__(self, pairs: PairLoop, head: Callable[[int], Value], shape: Shape, box: Box) -> None:
+        self._pairs, self._head, self.shape = pairs, head, shape
+        self.shift = box.translation(Vector.of(lambda axis: head(Head.IMAGE + axis)))
+        self.first_slot = head(Head.SLOT)
+        shift = self.shift.to(pairs.tiling.real)
+        self.rows = [_Row(pairs, self.first_slot + row, shift) for row in range(len(shape))]
+
+    def tiles(self) -> Iterator["_Tile"]:
+        listed = TileList(self._pairs.tiling)
+        for tile in loop(self._head(Head.FIRST_TILE), self._head(Head.END_TILE)):
+            cluster, mask = listed.clusters[thread(), tile], listed.masks[thread(), tile]
+            yield _Tile(self._pairs, self.rows, cluster, mask)
+
+
+class _Tile:
+    def __init__(self, pairs: PairLoop, rows: list[_Row], cluster: Value, mask: Value) -> None:
+        self._pairs, self._rows, self.cluster, self._mask = pairs, rows, cluster, mask
+        tiling = pairs.tiling
+        self.lanes = Lanes(0, tiling.lanes)
+        self.slots = Lanes(cluster * tiling.lanes, tiling.lanes)
+        self._fields = [tiling.sites[cluster, at, self.lanes] for at in range(tiling.fields)]
+        self.arms = [Vector(self._fields[:3]) - row.position for row in rows]
+
+    def evaluate(
+        self, row: int, nodes: Sequence[Node], column: Callable[["_Tile", _Row, int], Value]
+    ) -> list[Value]:
+        """For one atom against the cluster. Pairs that are not listed give zero."""
+        real, width = self._pairs.tiling.real, self.lanes.width
+        squared = self.arms[row].dot(self.arms[row])
+        inverse = squared.at_least(_CLOSEST_SQUARED[real.bits]).rsqrt()
+        distances = {"": squared * inverse, "squared": squared, "inverse": inverse}
+
+        def read(source: Input) -> Value:
+            if source.kind == "distance":
+                return distances[source.name]
+            if source.kind == "column":
+                return column(self, self._rows[row], source.index[0])
+            if source.kind == "global":
+                return read_global(source, real)
+            atom, component = source.index
+            fields = self._fields if atom else self._rows[row].fields
+            return fields[3 + self._pairs.fields.index((source.name, component))]
+
+        listed = self._mask.from_bits(row * width, width)
+        return [select(listed, value, 0) for value in lower(nodes, read, real)]
+
+
+def _own_blocks(pairs: PairLoop) -> Iterator[_Block]:
+    """This thread's blocks. Each shape gets its own copy of the loop over tiles."""
+    listed, box = TileList(pairs.tiling), Box()
+    for entry in loop(0, listed.lengths[thread(), 0]):
+
+        def head(field: int, entry: Value = entry) -> Value:
+            return listed.heads[thread(), entry, field]
+
+        for number, shape in enumerate(pairs.shapes):
+            with when(head(Head.SHAPE).equals(number)):
+                yield _Block(pairs, head, shape, box)
+
+
+def pair_forces(pairs: PairLoop, add_outer: bool) -> None:
+    """Fills this thread's forces by slot, adding those kept from an outer list if there is one."""
+    tiling = pairs.tiling
+    forces, lanes = tiling.forces(""), Lanes(0, tiling.lanes)
+    for cluster in loop(0, cluster_count[0]):
+        for axis in range(3):
+            forces[thread(), cluster, axis, lanes] = 0
+
+    def column(tile: _Tile, row: _Row, index: int) -> Value:
+        return pairs.by_type_and_slot[row.type, tile.cluster, pairs.force_columns.index(index), lanes]
+
+    image_virial = VirialSum(1)
+    for block in _own_blocks(pairs):
+        on_rows = [Vector.accumulator(tiling.real(tiling.lanes)) for _ in block.rows]
+        for tile in block.tiles():
+            on_cluster = Vector(forces[thread(), tile.cluster, axis, lanes] for axis in range(3))
+            for row, active in enumerate(block.shape):
+                slope = graph.total(node for term in active for node in pairs.terms[term].slopes)
+                if slope is not graph.ZERO:
+                    pull = tile.arms[row] * tile.evaluate(row, [slope], column)[0]
+                    on_rows[row].set(on_rows[row] + pull)
+                    on_cluster -= pull
+            for axis, component in enumerate(on_cluster):
+                forces[thread(), tile.cluster, axis, lanes] = component
+
+        totals = [Vector(part.sum() for part in on_row) for on_row in on_rows]
+        for atom, total in zip(block.rows, totals, strict=True):
+            for axis, component in enumerate(total):
+                forces[thread(), atom.cluster, axis, atom.lane] += component
+        image_virial.add(block.shift, sum(totals[1:], totals[0]))
+
+    # The virial of all pairs is that of the atoms where they are, plus that of the shifts.
+    site_virial = VirialSum(tiling.lanes)
+    for cluster in loop(0, cluster_count[0]):
+        force = Vector(forces[thread(), cluster, axis, lanes] for axis in range(3))
+        site_virial.add(Vector(tiling.sites[cluster, axis, lanes] for axis in range(3)), force)
+        for axis in range(3) if add_outer else ():
+            outer = tiling.forces("outer_")[thread(), cluster, axis, lanes]
+            forces[thread(), cluster, axis, lanes] = force[axis] + outer
+    site_virial.write("virial")
+    image_virial.write("virial", keep=True)
+
+
+def pair_energies(pairs: PairLoop) -> None:
+    """Adds each term's energy, and last dV/dlambda, to sums by the two atoms' energy groups.
+
+    It is apart from the forces so that asking for energies cannot change a trajectory.
+    """
+    width = pairs.tiling.lanes
+    sums = Array("energies", F64, None, len(pairs.terms) + 1, None, None, width)
+
+    def column(tile: _Tile, row: _Row, index: int) -> Value:
+        return pairs.by_types[index, row.type, slot_types[tile.slots]]
+
+    for block in _own_blocks(pairs):
+        own_group = slot_groups[block.first_slot]
+        for tile in block.tiles():
+            totals: dict[int, Value] = {}
+            for row, active in enumerate(block.shape):
+                wanted = {term: pairs.terms[term].energy for term in active}
+                wanted[len(pairs.terms)] = graph.total(pairs.terms[term].dvdl for term in active)
+                wanted = {at: node for at, node in wanted.items() if node is not graph.ZERO}
+                values = tile.evaluate(row, list(wanted.values()), column)
+                for at, value in zip(wanted, values, strict=True):
+                    totals[at] = totals[at] + value if at in totals else value
+
+            groups = slot_groups[tile.slots]
+            with when(groups.differs(groups.lane(0)).any()):
+                for at, total in totals.items():
+                    sums.add_at((thread(), at, own_group, groups, iota(width)), total.to(F64))
+            with otherwise():
+                for at, total in totals.items():
+                    sums[thread(), at, own_group, groups.lane(0), tile.lanes] += total.to(F64)

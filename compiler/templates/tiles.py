@@ -1,0 +1,58 @@
+"""The layout of a pair list, which the search writes and the pair loop reads.
+
+Atoms are sorted into slots, and a *cluster* is one vector of neighbouring slots. A *block* is a
+few consecutive atoms that share their neighbours, such as a charge group. A *tile* is one block
+against one cluster, with a bit for each pair that interacts. A *head* opens the run of tiles for
+one periodic image of one block.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from mdl.compiler.embedded import I32, I64, Array, Type
+from mdl.compiler.templates.common import PADDED_ROW
+
+BLOCK_ROWS = 4
+
+
+class Head(IntEnum):
+    SLOT = 0  # of the block's first atom
+    SHAPE = 1
+    IMAGE = 2  # three entries: how many of each lattice vector the block is moved by
+    FIRST_TILE = 5
+    END_TILE = 6
+    SIZE = 7
+
+
+@dataclass(frozen=True)
+class Tiling:
+    real: Type
+    lanes: int
+    fields: int  # per slot: x, y, z, and then the per-atom parameters
+
+    @property
+    def mask(self) -> Type:
+        """Bit `row * lanes + lane` stands for one pair."""
+        return I32 if BLOCK_ROWS * self.lanes <= 32 else I64
+
+    @property
+    def sites(self) -> Array:
+        return Array("sites", self.real, None, self.fields, self.lanes)
+
+    def forces(self, prefix: str) -> Array:
+        return Array(f"{prefix}forces", self.real, None, None, 3, self.lanes)
+
+
+class TileList:
+    """Each thread has its own part of every array."""
+
+    def __init__(self, tiling: Tiling, prefix: str = "") -> None:
+        self.heads = Array(f"{prefix}heads", I32, None, None, Head.SIZE)
+        self.clusters = Array(f"{prefix}clusters", I32, None, None)
+        self.masks = Array(f"{prefix}masks", tiling.mask, None, None)
+        self.lengths = Array(f"{prefix}lengths", I32, None, PADDED_ROW)  # of heads, and of tiles
+
+
+cluster_count = Array("cluster_count", I32, 1)
+slot_types = Array("slot_types", I32, None)
+slot_groups = Array("slot_groups", I32, None)  # energy groups

@@ -1,0 +1,86 @@
+"""Between lexer and parser: where statements end, and which words are keywords or units.
+
+A word is a keyword only where a statement starts, so the language can gain statements without
+taking a name away from an existing spec.
+"""
+
+from collections.abc import Iterable, Iterator
+
+from lark import Token
+from lark.lark import PostLex
+
+from mdl.dsl.units import UNITS
+
+KEYWORDS = {
+    "import": "_IMPORT",
+    "from": "_FROM",
+    "function": "_FUNCTION",
+    "let": "_LET",
+    "report": "_REPORT",
+    **dict.fromkeys(("term", "pair", "integrator", "coupling"), "KIND"),
+    **dict.fromkeys(("param", "state"), "DECLARE"),
+    **dict.fromkeys(("energy", "return"), "RESULT"),
+    **dict.fromkeys(("when", "at"), "NEST"),
+    **dict.fromkeys(("forces", "constrain", "hook"), "STAGE"),
+}
+_ASSIGNS = {"=", "+=", "-=", "*=", "/="}
+_INFIX = {"+", "-", "*", "/", "^", "<", ">", "<=", ">=", "==", "!=", "and", "or", "then", "else"}
+_WANTS_MORE = _INFIX | _ASSIGNS | {"(", "[", ",", "if", "not"}
+_CONTINUES = _INFIX | {")", "]", ",", "{"}
+
+
+class Layout(PostLex):
+    always_accept = ("BREAK",)
+
+    def process(self, stream: Iterable[Token]) -> Iterator[Token]:
+        tokens = _end_statements(list(stream))
+        for at in range(len(tokens)):
+            tokens[at] = tokens[at].update(type=_role(tokens, at))
+        return iter(tokens)
+
+
+def _end_statements(tokens: list[Token]) -> list[Token]:
+    """Keep a line break only if neither the line before nor the line after runs across it."""
+    kept: list[Token] = []
+    pending: Token | None = None
+    for at, token in enumerate(tokens):
+        if token.type == "BREAK":
+            pending = token if pending is None or token == ";" else pending
+            continue
+        if pending is not None and kept:
+            following = tokens[at + 1].type if at + 1 < len(tokens) else ""
+            new_statement = token == "}" or (token in KEYWORDS and following in ("NAME", "NUMBER"))
+            unfinished = kept[-1] in _WANTS_MORE or kept[-1] in ("energy", "return")
+            if pending == ";" or new_statement or not (unfinished or token in _CONTINUES):
+                kept.append(pending.update(type="_END"))
+        pending = None
+        kept.append(token)
+    return kept
+
+
+def _role(tokens: list[Token], at: int) -> str:
+    """The type of a token, given the final types of those before it."""
+    token = tokens[at]
+    before = tokens[at - 1] if at else Token("_END", "")
+    after = tokens[at + 1] if at + 1 < len(tokens) else Token("_END", "")
+    if token.type == "NAME":
+        if token in KEYWORDS and (before.type == "_END" or before == "{") and after not in _ASSIGNS:
+            return KEYWORDS[token]
+        if before.type == "NAME" and token == "import":
+            return "_IMPORT"
+        if before == ":" and token in ("vector", "matrix", "atom"):
+            return "SHAPE"
+        if before.type in ("NUMBER", "UNIT_JOIN") and token not in KEYWORDS:
+            return "UNIT"
+    # Written without spaces, `2 kJ/mol` is one value, so `x / 2 kJ/mol` divides by all of it.
+    touching = before.end_pos == token.start_pos and token.end_pos == after.start_pos
+    if token in ("*", "/") and touching and after in UNITS and _ends_unit(tokens, at - 1):
+        return "UNIT_JOIN"
+    return token.type
+
+
+def _ends_unit(tokens: list[Token], at: int) -> bool:
+    if tokens[at].type != "NUMBER":
+        return tokens[at].type == "UNIT"
+    at -= 2 if tokens[at - 1] == "-" else 1
+    return at > 0 and tokens[at] == "^" and tokens[at - 1].type == "UNIT"

@@ -1,0 +1,140 @@
+"""A checked integrator or coupling: assignments to variables, each over one domain."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from mdl.dsl import graph
+from mdl.dsl.diagnostics import Span
+from mdl.dsl.graph import Input, Node
+from mdl.dsl.parameters import Parameter
+from mdl.dsl.units import ENERGY, FORCE, LENGTH, MASS, NUMBER, PRESSURE, TEMPERATURE, TIME, VELOCITY
+from mdl.dsl.units import Dimension
+from mdl.dsl.values import Quantity, Shape, from_components
+
+PARTITIONS = ("molecule", "temperature_group", "pressure_group")  # consecutive runs of atoms
+DOMAINS = ("system", "atom", "bath", *PARTITIONS)
+GROUPINGS = {"centre_bath": "bath", "internal_bath": "bath"} | {name: name for name in PARTITIONS}
+
+Lifetime = Literal[
+    "given",  # set by the runtime, and read-only
+    "state",  # lasts from step to step, and is saved in checkpoints
+    "step",  # has no meaning once the step is over
+]
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    domain: str
+    shape: Shape
+    dimension: Dimension
+    lifetime: Lifetime
+
+    @property
+    def size(self) -> int:
+        return 9 if len(self.shape) == 2 else 3 if self.shape else 1
+
+    @property
+    def value(self) -> Quantity:
+        return from_components(
+            self.shape, self.dimension, lambda part: graph.leaf(Input("variable", self.name, (part,)))
+        )
+
+
+BUILTIN_VARIABLES = {
+    variable.name: variable
+    for variable in (
+        Variable("x", "atom", (3,), LENGTH, "state"),
+        Variable("v", "atom", (3,), VELOCITY, "state"),
+        Variable("box", "system", (3, 3), LENGTH, "state"),
+        Variable("f", "atom", (3,), FORCE, "step"),
+        Variable("virial", "system", (3, 3), ENERGY, "step"),
+        Variable("pressure", "system", (3, 3), PRESSURE, "step"),
+        Variable("m", "atom", (), MASS, "given"),
+        Variable("dt", "system", (), TIME, "given"),
+        Variable("step", "system", (), NUMBER, "given"),
+        Variable("time", "system", (), TIME, "given"),
+        Variable("boltzmann", "system", (), ENERGY / TEMPERATURE, "given"),
+        Variable("freedom", "system", (), NUMBER, "given"),
+        Variable("bath_freedom", "bath", (), NUMBER, "given"),
+    )
+}
+
+
+@dataclass(frozen=True)
+class Assign:
+    """Sets components of a variable, all at once, for every element of its domain."""
+
+    target: str
+    values: tuple[tuple[int, Node], ...]
+
+
+@dataclass(frozen=True)
+class Sum:
+    """Adds up values over a domain: all into one, or each atom's into the element of its group."""
+
+    target: str
+    values: tuple[tuple[int, Node], ...]
+    over: str
+    grouping: str | None
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Fills a variable with fresh standard normal numbers."""
+
+    target: str
+
+
+@dataclass(frozen=True)
+class Forces:
+    """Sets `f` and `virial` from `x` and `box`."""
+
+
+@dataclass(frozen=True)
+class Constrain:
+    """Moves `x` onto the constraints, along the bonds of the positions in `reference`."""
+
+    reference: str
+
+
+@dataclass(frozen=True)
+class Hook:
+    """A place in an integrator where couplings act."""
+
+    name: str
+
+
+Action = Assign | Sum | Draw | Forces | Constrain | Hook
+
+
+@dataclass(frozen=True)
+class Instruction:
+    action: Action
+    guard: str | None  # a system variable: the action is skipped while it is zero
+    span: Span
+
+
+@dataclass(frozen=True)
+class Reported:
+    """A value for the energy file, already divided by its unit."""
+
+    name: str
+    unit: str
+    variable: str
+
+
+@dataclass(frozen=True)
+class Program:
+    """An integrator has a body. A coupling has a block of instructions for some of its hooks."""
+
+    name: str
+    is_coupling: bool
+    parameters: Mapping[str, Parameter]
+    states: Mapping[str, Parameter]
+    variables: Mapping[str, Variable]  # its own are named `program.name`
+    body: tuple[Instruction, ...]
+    blocks: tuple[tuple[Instruction, tuple[Instruction, ...]], ...]  # a hook, and what acts there
+    reports: tuple[Reported, ...]
+    span: Span

@@ -1,0 +1,150 @@
+"""The syntax tree. Every node knows the text it came from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mdl.dsl.diagnostics import Span
+
+
+@dataclass(frozen=True)
+class Syntax:
+    span: Span
+
+
+@dataclass(frozen=True)
+class Name(Syntax):
+    text: str
+
+
+@dataclass(frozen=True)
+class Number(Syntax):
+    value: float
+    units: tuple[tuple[Name, float], ...]  # each with its power
+
+
+@dataclass(frozen=True)
+class Unary(Syntax):
+    operator: str
+    operand: Expression
+
+
+@dataclass(frozen=True)
+class Binary(Syntax):
+    operator: str
+    left: Expression
+    right: Expression
+
+
+@dataclass(frozen=True)
+class Choice(Syntax):
+    condition: Expression
+    then: Expression
+    otherwise: Expression
+
+
+@dataclass(frozen=True)
+class Vector(Syntax):
+    items: tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Call(Syntax):
+    function: Expression
+    arguments: tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Index(Syntax):
+    target: Expression
+    index: Expression
+
+
+@dataclass(frozen=True)
+class Member(Syntax):
+    target: Expression
+    name: Name
+
+
+Expression = Name | Number | Unary | Binary | Choice | Vector | Call | Index | Member
+
+
+@dataclass(frozen=True)
+class Type(Syntax):
+    shape: str  # "scalar", "vector", "matrix" or "atom"
+    unit: Expression | None
+
+
+@dataclass(frozen=True)
+class Declaration(Syntax):
+    keyword: str  # "param" or "state"
+    name: Name
+    per: Name | None
+    type: Type | None
+    value: Expression | None
+
+
+@dataclass(frozen=True)
+class Let(Syntax):
+    name: Name
+    type: Type | None
+    value: Expression
+
+
+@dataclass(frozen=True)
+class Result(Syntax):
+    keyword: str  # "energy" or "return"
+    value: Expression
+
+
+@dataclass(frozen=True)
+class Assignment(Syntax):
+    name: Name
+    value: Expression  # `v += a` is stored as `v = v + a`
+
+
+@dataclass(frozen=True)
+class Report(Syntax):
+    name: Name
+    unit: Expression
+    value: Expression
+
+
+@dataclass(frozen=True)
+class Nested(Syntax):
+    keyword: str  # "when" or "at"
+    head: Expression
+    body: tuple[Statement, ...]
+
+
+@dataclass(frozen=True)
+class Stage(Syntax):
+    keyword: str  # "forces", "constrain" or "hook"
+    argument: Expression | None
+
+
+Statement = Declaration | Let | Result | Assignment | Report | Nested | Stage
+
+
+@dataclass(frozen=True)
+class Import(Syntax):
+    path: tuple[Name, ...]
+    names: tuple[Name, ...]  # empty: the module itself
+
+
+@dataclass(frozen=True)
+class Function(Syntax):
+    name: Name
+    arguments: tuple[tuple[Name, Type | None], ...]
+    body: tuple[Statement, ...]
+
+
+@dataclass(frozen=True)
+class Definition(Syntax):
+    kind: str  # "term", "pair", "integrator" or "coupling"
+    name: Name
+    atoms: tuple[Name, ...]
+    body: tuple[Statement, ...]
+
+
+Item = Import | Let | Function | Definition

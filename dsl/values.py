@@ -1,0 +1,188 @@
+"""What an expression can stand for while a spec is checked, and the scopes that name it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Generic, TypeVar
+
+from mdl.dsl import graph, syntax
+from mdl.dsl.diagnostics import Label, Span, SpecError, suggest
+from mdl.dsl.graph import Node
+from mdl.dsl.units import NUMBER, Dimension
+
+Shape = tuple[int, ...]
+SHAPES: dict[str, Shape] = {"scalar": (), "vector": (3,), "matrix": (3, 3)}
+SHAPE_NAMES = {shape: name for name, shape in SHAPES.items()}
+
+
+class Value:
+    @property
+    def phrase(self) -> str:
+        """How a message refers to it."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Quantity(Value):
+    """A scalar, vector or matrix (by rows) with a dimension."""
+
+    nodes: tuple[Node, ...]
+    dimension: Dimension = NUMBER
+
+    @property
+    def shape(self) -> Shape:
+        return {1: (), 3: (3,), 9: (3, 3)}[len(self.nodes)]
+
+    @property
+    def node(self) -> Node:
+        (only,) = self.nodes
+        return only
+
+    @property
+    def is_bare_zero(self) -> bool:
+        """Zero needs no unit: it is the same in all of them."""
+        return self.dimension == NUMBER and all(node is graph.ZERO for node in self.nodes)
+
+    @property
+    def phrase(self) -> str:
+        return f"a {SHAPE_NAMES[self.shape]}" if self.shape else self.dimension.phrase
+
+    def map(self, change: Callable[[Node], Node]) -> Quantity:
+        return replace(self, nodes=tuple(map(change, self.nodes)))
+
+
+def from_components(shape: Shape, dimension: Dimension, make: Callable[[int], Node]) -> Quantity:
+    return Quantity(tuple(make(index) for index in range(math.prod(shape))), dimension)
+
+
+@dataclass(frozen=True)
+class Condition(Value):
+    node: Node
+    phrase = "a condition"
+
+
+@dataclass(frozen=True)
+class Atom(Value):
+    index: int
+    phrase = "an atom"
+
+
+@dataclass(frozen=True)
+class PerAtom(Value):
+    """A parameter with a value for each atom, still to be indexed."""
+
+    name: str
+    shape: Shape
+    dimension: Dimension
+    phrase = "a per-atom parameter"
+
+
+@dataclass(frozen=True)
+class Grouping(Value):
+    """Assigns every atom to one element of a domain, such as a bath."""
+
+    name: str
+    domain: str
+    phrase = "a grouping of atoms"
+
+
+V = TypeVar("V", bound=Value, covariant=True)
+
+
+@dataclass(frozen=True)
+class Operand(Generic[V]):
+    """A value, and the text that gave it."""
+
+    value: V
+    span: Span
+
+    @property
+    def label(self) -> Label:
+        if isinstance(self.value, Quantity) and self.value.dimension != NUMBER:
+            return self.span, str(self.value.dimension)
+        return self.span, self.value.phrase.removeprefix("a ").removeprefix("an ")
+
+
+@dataclass(frozen=True)
+class Builtin(Value):
+    arity: tuple[int, ...]  # the numbers of arguments it accepts
+    call: Callable[[Sequence[Operand[Value]]], Value]
+    phrase = "a function"
+
+
+@dataclass(frozen=True)
+class Function(Value):
+    definition: syntax.Function
+    scope: Scope
+    phrase = "a function"
+
+
+@dataclass(frozen=True)
+class Namespace(Value):
+    scope: Scope
+    phrase = "a module"
+
+
+@dataclass
+class Scope:
+    """Names. An inner scope may shadow an outer one, so new built-ins never break a spec."""
+
+    parent: Scope | None = None
+    values: dict[str, Value] = field(default_factory=dict)
+    places: dict[str, Span] = field(default_factory=dict)
+    upcoming: dict[str, Span] = field(default_factory=dict)  # defined further down
+
+    def expect(self, body: Sequence[syntax.Statement | syntax.Item]) -> Scope:
+        for item in body:
+            if isinstance(item, syntax.Let | syntax.Declaration | syntax.Function):
+                self.upcoming.setdefault(item.name.text, item.name.span)
+        return self
+
+    def define(self, name: syntax.Name, value: Value) -> None:
+        if name.text in self.places:
+            raise SpecError(
+                f"`{name.text}` is defined twice",
+                (name.span, "defined again"),
+                (self.places[name.text], "first defined here"),
+                hint="give one of them another name",
+            )
+        self.values[name.text], self.places[name.text] = value, name.span
+        self.upcoming.pop(name.text, None)
+
+    def frozen(self) -> Scope:
+        """The scope as it stands now, for a function that is defined at this point."""
+        return Scope(self.parent, dict(self.values), dict(self.places), dict(self.upcoming))
+
+    def outwards(self) -> Iterator[Scope]:
+        scope: Scope | None = self
+        while scope is not None:
+            yield scope
+            scope = scope.parent
+
+    def lookup(self, name: syntax.Name) -> Value:
+        for scope in self.outwards():
+            if name.text in scope.values:
+                return scope.values[name.text]
+            if name.text in scope.upcoming:
+                raise SpecError(
+                    f"`{name.text}` is used before its definition",
+                    (name.span, "used here"),
+                    (scope.upcoming[name.text], "defined here"),
+                    hint="a definition stands above its first use, and cannot refer to itself",
+                )
+        known = [word for scope in self.outwards() for word in scope.values]
+        hint = _KNOWN_SLIPS.get(name.text) or suggest(
+            name.text, known, "declare it with `param` or `let`"
+        )
+        raise SpecError(f"unknown name `{name.text}`", name.span, hint=hint)
+
+
+_KNOWN_SLIPS = {
+    "r": "only a `pair` has `r`: write `let r = distance(i, j)`",
+    "ln": "the natural logarithm is `log`",
+    "pow": "write a power with `^`",
+    "step": "write `if condition then a else b`",
+    "A": "the unit is `\u00c5` or `angstrom`",
+}
