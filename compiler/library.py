@@ -4,7 +4,15 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 import mdl.stdlib
+from mdl.compiler.interpreters import on_arrays
+from mdl.dsl.expressions import Evaluator
+from mdl.dsl.graph import Input, leaf
+from mdl.dsl.units import NUMBER
+from mdl.dsl.values import Function, Operand, Quantity, Value
 from mdl.compiler.cache import remember
 from mdl.dsl import syntax
 from mdl.dsl.diagnostics import Source
@@ -36,21 +44,45 @@ def shipped() -> Loader:
     return Loader(STDLIB, lambda path: path.read_text(encoding="utf-8"), parse_module)
 
 
+def _shipped_module(name: str) -> Module | None:
+    """The module that holds `folder.module.name`."""
+    *parts, _ = name.split(".")
+    path = STDLIB / f"{'/'.join(parts)}.mdl"
+    return shipped().load(path) if all(map(str.isidentifier, parts)) and path.is_file() else None
+
+
+def call_function(name: str, *arguments: ArrayLike) -> NDArray[np.float64]:
+    """A library function of scalars, element by element, for arguments in the standard units."""
+    module, evaluator = _shipped_module(name), Evaluator()
+    function = module and module.scope.values[name.rpartition(".")[2]]
+    assert isinstance(function, Function)
+    operands: list[Operand[Value]] = []
+    for at, (formal, declared) in enumerate(function.definition.arguments):
+        dimension = evaluator.dimension(declared) if declared else NUMBER
+        operands.append(Operand(Quantity((leaf(Input("column", index=(at,))),), dimension), formal.span))
+    result = evaluator.expand(function, operands, function.definition.span)
+    assert isinstance(result, Quantity)
+    return np.asarray(on_arrays([result.node], lambda source: arguments[source.index[0]])[result.node])
+
+
 class Library:
     """A user's specs go by their own names, and the library's by `module.name`."""
 
     def __init__(self, paths: Sequence[Path] = (), read: Callable[[Path], str] = Path.read_text) -> None:
-        loader = shipped().reading_with(read)
-        self.modules: list[Module] = [loader.load(path) for path in paths]
+        self._loader = shipped().reading_with(read)
+        self.modules: list[Module] = [self._loader.load(path) for path in paths]
+
+    def own_texts(self) -> list[str]:
+        """Of the user's files, with those that they import."""
+        modules = self._loader.modules.items()
+        return [module.source.text for path, module in modules if not path.is_relative_to(STDLIB.resolve())]
 
     def matches(self, name: str) -> list[Spec]:
-        *folders, last = name.split(".")
-        if not folders:
+        if "." not in name:
             found = [module.specs[name] for module in self.modules if name in module.specs]
             return list({id(spec): spec for spec in found}.values())
-        path = STDLIB.joinpath(*folders).with_suffix(".mdl") if all(map(str.isidentifier, folders)) else STDLIB
-        specs = shipped().load(path).specs if path.is_file() else {}
-        return [specs[last]] if last in specs else []
+        holder, last = _shipped_module(name), name.rpartition(".")[2]
+        return [holder.specs[last]] if holder and last in holder.specs else []
 
     def __getitem__(self, name: str) -> Spec:
         (spec,) = self.matches(name)

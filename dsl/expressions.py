@@ -129,17 +129,20 @@ class Evaluator:
         declared = function.definition.arguments
         signature = ", ".join(formal.text for formal, _ in declared)
         _check_arity(call, (len(declared),), f"it is called as `{name}({signature})`")
+        return self.expand(function, arguments, call.span)
+
+    def expand(self, function: Function, arguments: Sequence[Operand[Value]], span: Span) -> Value:
         inner = Scope(function.scope).expect(function.definition.body)
-        for (formal, formal_type), actual in zip(declared, arguments, strict=True):
-            inner.define(formal, self.typed(actual, formal_type, formal.text))
-        self._calls.append(call.span)
+        for (formal, declared), actual in zip(function.definition.arguments, arguments, strict=True):
+            inner.define(formal, self.typed(actual, declared, formal.text))
+        self._calls.append(span)
         try:
             return self._body(function.definition.body, inner)
         except SpecError as error:
             if len(self._calls) == 1:
                 # The user's own line comes first; a library's lines would only distract.
-                own = [mark for mark in error.labels if mark[0].source == call.span.source]
-                error.labels = [*own, (call.span, "in this call" if own else "")]
+                own = [mark for mark in error.labels if mark[0].source == span.source]
+                error.labels = [*own, (span, "in this call" if own else "")]
             raise
         finally:
             self._calls.pop()

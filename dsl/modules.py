@@ -35,7 +35,7 @@ class Loader:
         parse: Callable[[Source], Sequence[syntax.Item]],
     ) -> None:
         self.library, self._read, self._parse = library, read, parse
-        self._modules: dict[Path, Module] = {}
+        self.modules: dict[Path, Module] = {}
         self._loading: list[Path] = []
         self.prelude = builtin_scope()
         for name in PRELUDE:
@@ -44,18 +44,18 @@ class Loader:
     def reading_with(self, read: Callable[[Path], str]) -> "Loader":
         """A loader that starts with what this one has checked, and leaves it as it is."""
         other = copy(self)
-        other._read, other._modules, other._loading = read, dict(self._modules), []
+        other._read, other.modules, other._loading = read, dict(self.modules), []
         return other
 
     def load(self, path: Path) -> Module:
         key = path.resolve()
-        if key not in self._modules:
+        if key not in self.modules:
             self._loading.append(key)
             try:
-                self._modules[key] = self.check(Source(str(path), self._read(path)), path.parent)
+                self.modules[key] = self.check(Source(str(path), self._read(path)), path.parent)
             finally:
                 self._loading.pop()
-        return self._modules[key]
+        return self.modules[key]
 
     def check(self, source: Source, folder: Path) -> Module:
         items = self._parse(source)

@@ -28,7 +28,7 @@ Shape = tuple[tuple[int, ...], ...]  # for each atom of a block, the terms that 
 
 # The smallest r^2 whose r^-6 is finite. Closer atoms count as this close when r is inverted, so
 # that atoms with zero parameters may overlap, while any real repulsion still overflows.
-_CLOSEST_SQUARED = {32: 1e-12, 64: 1e-100}
+CLOSEST_SQUARED = {32: 1e-12, 64: 1e-100}
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class _Row:
 
     def __init__(self, pairs: PairLoop, slot: Value, shift: Vector) -> None:
         tiling = pairs.tiling
-        self.cluster, self.lane = slot // tiling.lanes, slot % tiling.lanes
+        self.cluster, self.lane = tiling.locate(slot)
         self.fields = [tiling.sites[self.cluster, at, self.lane] for at in range(tiling.fields)]
         self.position = Vector(self.fields[:3]) + shift
         self.type = slot_types[slot]
@@ -96,7 +96,7 @@ class _Tile:
         """For one atom against the cluster. Pairs that are not listed give zero."""
         real, width = self._pairs.tiling.real, self.lanes.width
         squared = self.arms[row].dot(self.arms[row])
-        inverse = squared.at_least(_CLOSEST_SQUARED[real.bits]).rsqrt()
+        inverse = squared.at_least(CLOSEST_SQUARED[real.bits]).rsqrt()
         distances = {"": squared * inverse, "squared": squared, "inverse": inverse}
 
         def read(source: Input) -> Value:

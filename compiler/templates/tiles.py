@@ -9,7 +9,7 @@ one periodic image of one block.
 from dataclasses import dataclass
 from enum import IntEnum
 
-from mdl.compiler.embedded import I32, I64, Array, Type
+from mdl.compiler.embedded import I32, I64, Array, Type, Value
 from mdl.compiler.templates.common import PADDED_ROW
 
 BLOCK_ROWS = 4
@@ -38,6 +38,10 @@ class Tiling:
     @property
     def sites(self) -> Array:
         return Array("sites", self.real, None, self.fields, self.lanes)
+
+    def locate(self, slot: Value) -> tuple[Value, Value]:
+        """The cluster and the lane of a slot."""
+        return slot >> self.lanes.bit_length() - 1, slot & self.lanes - 1
 
     def forces(self, prefix: str) -> Array:
         return Array(f"{prefix}forces", self.real, None, None, 3, self.lanes)

@@ -1,10 +1,10 @@
 """How a system is simulated. The defaults are those of an mdl.toml that names no input file."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
-from mdl.runtime.errors import Location
+from mdl.runtime.errors import InputError, Location
 from mdl.runtime.model.system import Parameters
 
 Motion = Literal["none", "translation", "rotation"]  # "rotation" includes translation
@@ -20,15 +20,18 @@ class Interactions:
     dihedral_form: Literal["any phase", "symmetric"] = "any phase"
     omitted: frozenset[str] = frozenset()  # of bond, angle, improper, dihedral, coulomb, lj
     cutoff_by: Literal["charge group", "atom"] = "charge group"
+    electrostatics: Literal["reaction field", "none"] = "reaction field"
     rf_permittivity: float = 61.0  # infinity for a conductor
     rf_radius: float | None = None  # None: the cut-off. Infinity: plain Coulomb
     rf_kappa: float = 0.0
     rf_on_excluded: bool = True
     constrained_bonds: Literal["none", "hydrogen", "all", "listed"] = "all"
     solute_tolerance: float = 1e-4
+    rigid_solvent: bool = True
     solvent_solver: Literal["shake", "settle"] = "shake"
     solvent_tolerance: float = 1e-4
     energy_group_ends: tuple[int, ...] | None = None  # last atom of each; None: one group
+    solute_copies: int = 1
     solvent_molecules: int | None = None  # None: as many as the configuration holds
 
 
@@ -105,7 +108,7 @@ class Settings:
     seed: int = 0
     lambda_: float = 0.0
     periodic: bool | None = None  # None: if the configuration has a box
-    integrator: Use = Use("leapfrog")
+    integrator: Use = Use("integrators.leapfrog")
     couplings: tuple[Use, ...] = ()  # the user's own, after the built-in ones
     thermostat: Thermostat | None = None
     barostat: Barostat | None = None
@@ -119,3 +122,20 @@ class Settings:
     output: Output = Output()
     # Where a value was set, by dotted field name ("search.cutoff"), for errors found later.
     origins: Mapping[str, Location] = field(default_factory=dict, compare=False, repr=False)
+
+    def error(self, key: str, message: str, hint: str = "") -> InputError:
+        return InputError(message, self.origins.get(key), hint)
+
+
+@dataclass
+class Draft:
+    """Settings that a reader fills in one at a time."""
+
+    settings: Settings = field(default_factory=Settings)
+
+    def set(self, key: str, value: Any, where: Location | None = None) -> None:
+        name, _, inner = key.partition(".")
+        if inner:
+            value = replace(getattr(self.settings, name), **{inner: value})
+        origins = {**self.settings.origins, **({key: where} if where else {})}
+        self.settings = replace(self.settings, **{name: value}, origins=origins)

@@ -50,6 +50,18 @@ class Atoms:
     def __len__(self) -> int:
         return len(self.names)
 
+    def only(self, chosen: Ints) -> "Atoms":
+        return Atoms(
+            [self.names[atom] for atom in chosen],
+            [self.residue_names[atom] for atom in chosen],
+            self.residue_numbers[chosen],
+            self.types[chosen],
+            self.type_names,
+            self.masses[chosen],
+            self.charges[chosen],
+            self.is_solvent[chosen],
+        )
+
     def describe(self, atom: int) -> str:
         residue = f"{self.residue_names[atom]}{self.residue_numbers[atom]}"
         return f"{atom + 1} ({residue}:{self.names[atom]})"
@@ -65,6 +77,28 @@ class ListedTerm:
     parameters: Parameters
     types: Ints | None = None  # the force field's type number of each instance, as in its files
 
+    def only(self, chosen: Flags) -> "ListedTerm":
+        """Some of the instances, of a term whose arrays all go by instance."""
+        parameters = {
+            name: value[chosen] if isinstance(value, np.ndarray) else value
+            for name, value in self.parameters.items()
+        }
+        types = None if self.types is None else self.types[chosen]
+        return ListedTerm(self.spec, self.label, self.atoms[chosen], parameters, types)
+
+
+@dataclass(frozen=True)
+class PairSelection:
+    """The pairs with one atom in each of two sets, or else all the other pairs."""
+
+    first: Flags
+    second: Flags
+    inverted: bool = False
+
+    def holds(self, a: Ints, b: Ints) -> Flags:
+        across = (self.first[a] & self.second[b]) | (self.first[b] & self.second[a])
+        return across ^ self.inverted
+
 
 @dataclass(frozen=True)
 class PairTerm:
@@ -73,7 +107,7 @@ class PairTerm:
     spec: str
     label: str
     parameters: Parameters
-    between: tuple[Flags, Flags] | None = None  # only pairs with one atom in each of these sets
+    selections: tuple[PairSelection, ...] = ()  # it acts on the pairs that are in all of these
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The commands `mdl` and `mdlc`."""

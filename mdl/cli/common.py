@@ -1,0 +1,58 @@
+"""What both commands share: options, and turning errors into messages and exit statuses."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+
+from mdl.compiler.target import Precision, Target, processor
+from mdl.dsl.diagnostics import UserError
+from mdl.runtime.errors import InputError, SimulationError
+
+DONE, FAILED, BAD_INPUT = 0, 1, 2
+
+
+def new_parser(name: str, description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(name, description=description, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"mdl {version('mdl')}")
+    return parser
+
+
+def add_target_options(parser: argparse.ArgumentParser, precision: Precision | None = "mixed") -> None:
+    parser.add_argument("--precision", choices=("mixed", "double"), default=precision, help=f"default: {precision or 'both'}")
+    parser.add_argument("--device", default="cpu", help="default: cpu")
+
+
+def target_of(options: argparse.Namespace, precision: Precision | None = None) -> Target:
+    if options.device.partition(":")[0] == "opencl":
+        raise InputError("--device opencl is not implemented", hint="use --device cpu")
+    if options.device != "cpu":
+        raise InputError(f"unknown device `{options.device}`", hint="use --device cpu")
+    return Target(processor(getattr(options, "simd", None)), precision or options.precision)
+
+
+def whole_number(low: int, high: int) -> Callable[[str], int]:
+    def read(text: str) -> int:
+        if not (text.isdecimal() and low <= int(text) <= high):
+            raise argparse.ArgumentTypeError(f"`{text}` is not a whole number from {low} to {high}")
+        return int(text)
+
+    return read
+
+
+def execute(parser: argparse.ArgumentParser, arguments: Sequence[str] | None) -> int:
+    options = parser.parse_args(arguments)
+    try:
+        status: int = options.command(options)
+        sys.stdout.flush()
+    except UserError as error:
+        print(error, file=sys.stderr)
+        return BAD_INPUT
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit would complain
+        return FAILED
+    except (SimulationError, OSError, MemoryError, KeyboardInterrupt) as error:
+        print(f"error: {str(error) or type(error).__name__}", file=sys.stderr)
+        return FAILED
+    return status

@@ -1,0 +1,93 @@
+"""`mdl`: runs simulations."""
+
+import argparse
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mdl.cli.common import DONE, add_target_options, execute, new_parser, target_of, whole_number
+from mdl.runtime.engine.workspace import available_cores
+from mdl.runtime.forces.single_point import single_point
+from mdl.runtime.project.loading import FILES, UNIMPLEMENTED_FILES, Project, load_project, read_project_file
+from mdl.runtime.run import RunOptions, run
+
+_FEWEST_ATOMS_A_THREAD = 400
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = new_parser("mdl", "Runs molecular simulations.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    running = commands.add_parser("run", help="run a simulation", allow_abbrev=False)
+    _add_inputs(running)
+    running.add_argument("--out", type=Path, metavar="DIR", help="default: out, beside the mdl.toml")
+    running.add_argument("--steps", type=whole_number(0, 2**53), metavar="N", help="the step to end at")
+    running.add_argument("--fin", type=Path, metavar="FILE", help="the final configuration: .cnf, .g96 or .gro")
+    again = running.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="continue the run in the output folder")
+    again.add_argument("--overwrite", action="store_true", help="replace the run in the output folder")
+    running.set_defaults(command=_run)
+
+    energy = commands.add_parser("energy", help="evaluate a configuration as it is", allow_abbrev=False)
+    _add_inputs(energy)
+    energy.add_argument("--json", action="store_true", help="print energies, forces and virial as JSON")
+    energy.set_defaults(command=_energy)
+    return execute(parser, arguments)
+
+
+def _add_inputs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", nargs="?", type=Path, metavar="FOLDER", help="where the mdl.toml is; default: here")
+    for name, meaning in FILES.items():
+        parser.add_argument(f"--{name}", type=Path, metavar="FILE", help=meaning)
+    for name in UNIMPLEMENTED_FILES:
+        parser.add_argument(f"--{name}", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--threads", type=whole_number(1, 1024), metavar="N", help="default: as many cores as pay off")
+    add_target_options(parser)
+
+
+def _load(options: argparse.Namespace) -> tuple[Project, Path, int]:
+    """The project, its folder, and the number of threads."""
+    flags = {name: path for name in (*FILES, *UNIMPLEMENTED_FILES) if (path := getattr(options, name))}
+    has_own_system = options.folder is None and "topo" in flags
+    root = None if has_own_system else read_project_file(options.folder or Path())
+    project = load_project(root, flags)
+    useful = max(len(project.system.atoms) // _FEWEST_ATOMS_A_THREAD, 1)
+    folder = Path() if root is None else root.where().path.parent
+    return project, folder, options.threads or min(available_cores(), useful)
+
+
+def _run(options: argparse.Namespace) -> int:
+    target = target_of(options)
+    project, folder, threads = _load(options)
+    if options.steps is not None:
+        project = replace(project, settings=replace(project.settings, steps=options.steps))
+    out = options.out or folder / "out"
+    run(project, target, RunOptions(out, threads, options.fin, options.resume, options.overwrite))
+    return DONE
+
+
+def _energy(options: argparse.Namespace) -> int:
+    target = target_of(options)
+    project, _, threads = _load(options)
+    result = single_point(project.system, project.configuration, project.settings, project.library, target, threads)
+    energies = result.energies
+    if options.json:
+        fields = {
+            "potential": energies.potential,
+            "terms": energies.terms,
+            "forces": result.forces.tolist(),
+            "virial": result.virial.tolist(),
+            "dvdl": energies.dvdl,
+        }
+        print(json.dumps(fields))
+        return DONE
+    rows = [*energies.terms.items(), ("potential", energies.potential)]
+    for name, energy in rows + [("dV/dlambda", energies.dvdl)] * bool(energies.dvdl):
+        print(f"{name:<20} {energy:18.6f} kJ/mol")
+    sizes = np.linalg.norm(result.forces, axis=1)
+    atom = project.system.atoms.describe(int(sizes.argmax()))
+    print(f"{'largest force':<20} {sizes.max():18.6f} kJ/mol/nm, on atom {atom}")
+    return DONE

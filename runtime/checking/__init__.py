@@ -1,0 +1,1 @@
+"""Tests compiled terms against the specs that they came from."""

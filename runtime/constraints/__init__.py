@@ -1,0 +1,1 @@
+"""Solvers that keep distances fixed."""

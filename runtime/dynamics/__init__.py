@@ -1,0 +1,1 @@
+"""Moves a system through time."""

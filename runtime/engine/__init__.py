@@ -1,0 +1,1 @@
+"""Runs tables of kernel calls on a team of threads."""

@@ -1,0 +1,1 @@
+"""Binds terms to a system, and evaluates their forces and energies."""

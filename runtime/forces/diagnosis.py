@@ -1,0 +1,127 @@
+"""Turns a kernel's halt into a message that names the term and the atoms."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mdl.compiler.derivatives import Derived
+from mdl.compiler.interpreters import on_arrays
+from mdl.compiler.templates.pairs import CLOSEST_SQUARED
+from mdl.dsl.graph import Input
+from mdl.runtime.engine.status import Halt, Reason
+from mdl.runtime.errors import SimulationError
+from mdl.runtime.forces.energies import Energies
+from mdl.runtime.forces.field import ForceField
+from mdl.runtime.model.arrays import Floats, Ints
+from mdl.runtime.model.connectivity import nearest_image
+
+_ADVICE = "look for atoms that overlap, minimise the energy first, or shorten the time step"
+
+
+@dataclass(frozen=True)
+class _Suspect:
+    size: float  # of its largest output; infinite if one is not finite
+    term: str
+    atoms: tuple[int, ...]
+
+
+@contextmanager
+def explaining(field: ForceField, step: Callable[[], int]) -> Iterator[None]:
+    try:
+        yield
+    except Halt as halt:
+        raise SimulationError(f"step {step()}: {_explain(halt, field)}") from None
+
+
+def require_finite(energies: Energies, field: ForceField, step: int) -> None:
+    for label, energy in energies.terms.items():
+        if not np.isfinite(energy):
+            suspects = [each for each in _suspects(field, None) if each.term.startswith(f"`{label}`")]
+            culprit = _describe(max(suspects, key=lambda each: each.size), field)
+            raise SimulationError(f"step {step}: the energy of {culprit} is not finite")
+
+
+def _explain(halt: Halt, field: ForceField) -> str:
+    first, second = map(field.system.atoms.describe, halt.atoms)
+    if halt.reason is Reason.BOX_TOO_SMALL:
+        edges = " x ".join(f"{edge:.4g}" for edge in field.workspace["box"][::4, 0])
+        return (
+            f"the box, now {edges} nm, is no longer twice as wide as the cut-off"
+            "\n  help: use a larger box or a shorter cut-off, and check the barostat's settings"
+        )
+    if halt.reason is Reason.ATOM_ESCAPED:
+        return f"atom {first} has flown out of the system\n  help: {_ADVICE}"
+    if halt.reason is Reason.CONSTRAINT_FAILED:
+        message = f"the constraint between atoms {first} and {second} could not be satisfied"
+        return f"{message}\n  help: {_ADVICE}"
+    worst = max(_suspects(field, halt.atoms[0]), key=lambda each: each.size, default=None)
+    culprit = f"the terms on atom {first}" if worst is None else _describe(worst, field)
+    return f"the force of {culprit} is not finite\n  help: {_ADVICE}"
+
+
+def _describe(suspect: _Suspect, field: ForceField) -> str:
+    names = ", ".join(map(field.system.atoms.describe, suspect.atoms))
+    text = f"term {suspect.term} on atom{'s' * (len(suspect.atoms) > 1)} {names}"
+    if len(suspect.atoms) != 2:
+        return text
+    arm = nearest_image(np.diff(field.positions[list(suspect.atoms)], axis=0), field.box)
+    return f"{text}, {np.linalg.norm(arm):.3g} nm apart,"
+
+
+def _suspects(field: ForceField, atom: int | None) -> Iterator[_Suspect]:
+    """The worst instance of each term: among those with one atom, or among all."""
+    for listed in field.listed:
+        rows = np.flatnonzero(((listed.use.atoms == atom) | (atom is None)).any(axis=1))
+        columns = listed.columns[:, rows]
+
+        def column(source: Input, columns: Floats = columns) -> Floats:
+            return columns[source.index[0], :]
+
+        name = _name(listed.use.label, listed.spec.name)
+        yield from _worst(name, listed.derived, listed.use.atoms[rows], column, field, np.float64)
+    if (force := field.pairs) is not None:
+        pairs = np.concatenate([force.list.pairs(prefix, atom) for prefix in force.list.prefixes])
+        read = partial(force.tables.read, pairs=pairs)
+        for use, derived in zip(force.uses, force.tables.terms, strict=True):
+            name = _name(use.label, use.spec.rpartition(".")[2])
+            yield from _worst(name, derived, pairs, read, field, force.tiling.real.numpy_name)
+
+
+def _name(label: str, spec: str) -> str:
+    return f"`{label}`" + ("" if spec == label else f" ({spec})")
+
+
+def _worst(
+    name: str,
+    derived: Derived,
+    atoms: Ints,
+    read_parameter: Callable[[Input], Floats],
+    field: ForceField,
+    dtype: Any,
+) -> Iterator[_Suspect]:
+    if not len(atoms):
+        return
+    points = field.positions[atoms]
+
+    def read(source: Input) -> Any:
+        if source.kind == "position":
+            return points[:, source.index[0], source.index[1]]
+        if source.kind == "displacement":
+            start, end, axis = source.index
+            return nearest_image(points[:, end] - points[:, start], field.box)[:, axis]
+        if source.kind == "distance":
+            r = np.linalg.norm(nearest_image(points[:, 1] - points[:, 0], field.box), axis=1)
+            closest = CLOSEST_SQUARED[8 * np.dtype(dtype).itemsize] ** 0.5
+            return {"": r, "squared": r * r, "inverse": 1 / r.clip(closest)}[source.name]
+        return field.workspace[source.name][0] if source.kind == "global" else read_parameter(source)
+
+    with np.errstate(all="ignore"):
+        values = on_arrays(derived.outputs, read, dtype)
+    sizes = np.max([np.broadcast_to(abs(values[node]), len(atoms)) for node in derived.outputs], 0)
+    sizes[np.isnan(sizes)] = np.inf
+    worst = atoms[sizes.argmax()].tolist()
+    yield _Suspect(float(sizes.max()), name, tuple(sorted(worst) if len(worst) == 2 else worst))

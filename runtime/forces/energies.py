@@ -1,0 +1,29 @@
+"""The potential energy, by term and by energy group."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mdl.runtime.model.arrays import Floats
+
+
+@dataclass
+class Energies:
+    # By label. A term of two atoms fills the upper triangle; any other counts, on the diagonal,
+    # for the group of its first atom.
+    by_groups: dict[str, Floats] = field(default_factory=dict)
+    pairwise: set[str] = field(default_factory=set)
+    dvdl: float = 0.0
+
+    def add(self, label: str, matrix: Floats, is_pair: bool) -> None:
+        folded = np.triu(matrix) + np.tril(matrix, -1).T
+        self.by_groups[label] = self.by_groups.get(label, 0.0) + folded
+        self.pairwise |= {label} if is_pair else set()
+
+    @property
+    def terms(self) -> dict[str, float]:
+        return {label: float(matrix.sum()) for label, matrix in self.by_groups.items()}
+
+    @property
+    def potential(self) -> float:
+        return sum(self.terms.values(), 0.0)

@@ -1,0 +1,121 @@
+"""Works out what the pair terms of a system need by type and by atom, and where they vanish."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdl.compiler.derivatives import Derived, derive_pair
+from mdl.compiler.interpreters import on_arrays
+from mdl.dsl import graph
+from mdl.dsl.diagnostics import SpecError
+from mdl.dsl.graph import Input, Node
+from mdl.dsl.terms import Term, parameter_leaf
+from mdl.runtime.forces.binding import Bound, bind
+from mdl.runtime.model.arrays import Flags, Floats, Ints
+from mdl.runtime.model.system import PairTerm, System
+
+_SELECTED = "pair.selected"  # no parameter can have such a name
+
+
+@dataclass(frozen=True)
+class PairTables:
+    terms: tuple[Derived, ...]
+    types: Ints  # of each atom: those in use, told apart further by the terms' selections
+    columns: Floats  # (column, type, type)
+    fields: dict[tuple[str, int], Floats]  # per-atom parameters, by name and component
+    nonzero: Flags  # (atom, term)
+
+    def read(self, source: Input, pairs: Ints) -> Floats:
+        if source.kind == "column":
+            return self.columns[source.index[0], self.types[pairs[:, 0]], self.types[pairs[:, 1]]]
+        return self.fields[source.name, source.index[1]][pairs[:, source.index[0]]]
+
+
+def tabulate(system: System, specs: Sequence[Term]) -> PairTables:
+    selections = [selection for use in system.pair_terms for selection in use.selections]
+    sides = [side for selection in selections for side in (selection.first, selection.second)]
+    types = system.atoms.types
+    for side in (np.zeros(len(types), bool), *sides):
+        _, examples, types = np.unique(2 * types + side, return_index=True, return_inverse=True)
+
+    terms, nonzero = [], []
+    columns: list[Floats] = []
+    fields: dict[tuple[str, int], Floats] = {}
+    for number, (use, spec) in enumerate(zip(system.pair_terms, specs, strict=True)):
+        require_symmetry(spec)
+        bound = _by_types(bind(spec, use.parameters, system.atoms), spec, use, system, examples)
+        nonzero.append(_nonzero(bound, types))
+        derived = derive_pair(bound.energy)
+        values = on_arrays(derived.columns, bound.values)
+        renamed: dict[Node, Node] = {}
+        for source in graph.inputs(derived.outputs):
+            if source.kind == "column":
+                renamed[graph.leaf(source)] = graph.leaf(replace(source, index=(len(columns),)))
+                table = values[derived.columns[source.index[0]]]
+                columns.append(np.broadcast_to(table, (len(examples), len(examples))))
+            elif source.kind == "atom parameter":
+                name = f"{number}.{source.name}" if source.name in spec.parameters else source.name
+                renamed[graph.leaf(source)] = graph.leaf(replace(source, name=name))
+                fields[name, source.index[1]] = bound.values(source)
+        terms.append(replace(derived.rewritten(renamed), columns=()))
+    stacked = np.reshape(columns, (len(columns), len(examples), len(examples)))
+    return PairTables(tuple(terms), types, stacked, fields, np.transpose(nonzero))
+
+
+def _by_types(bound: Bound, spec: Term, use: PairTerm, system: System, examples: Ints) -> Bound:
+    """With matrices over the types in use, of which `examples` has one atom each."""
+    rows = np.ix_(system.atoms.types[examples], system.atoms.types[examples])
+    by_pair = [name for name, each in spec.parameters.items() if not each.per]
+    varying = {
+        name: values[rows] if name in by_pair else values for name, values in bound.varying.items()
+    }
+    if not use.selections:
+        return Bound(bound.energy, varying)
+    selected = np.all([each.holds(examples[:, None], examples) for each in use.selections], axis=0)
+    varying[_SELECTED] = selected[..., None].astype(float)
+    is_selected = graph.apply("lt", graph.ZERO, parameter_leaf(_SELECTED))
+    return Bound(graph.select(is_selected, bound.energy, graph.ZERO), varying)
+
+
+def _nonzero(bound: Bound, types: Ints) -> Flags:
+    """False for an atom whose zero parameters make the term vanish, whatever its partner."""
+    is_zero: dict[Node, Flags] = {}
+    for source in graph.inputs([bound.energy]):
+        if source.kind == "parameter":
+            is_zero[graph.leaf(source)] = ~bound.values(source).any(axis=1)[types]
+        elif source.kind == "atom parameter" and source.index[0] == 0:
+            is_zero[graph.leaf(source)] = bound.values(source) == 0
+    patterns = np.zeros(len(types), np.int64)
+    for flags in (np.zeros(len(types), bool), *is_zero.values()):
+        _, examples, patterns = np.unique(2 * patterns + flags, return_index=True, return_inverse=True)
+    left = [
+        graph.substitute(bound.energy, {leaf: graph.ZERO for leaf in is_zero if is_zero[leaf][atom]})
+        for atom in examples
+    ]
+    return np.array([energy is not graph.ZERO for energy in left])[patterns]
+
+
+def require_symmetry(spec: Term) -> None:
+    """The pair list takes the two atoms in no particular order."""
+    sources = graph.inputs([spec.energy])
+    if not any(source.kind == "atom parameter" for source in sources):
+        return
+    random = np.random.default_rng(0)
+    drawn = {(each.name, each.index[-1:]): random.uniform(0.05, 1.5, (2, 200)) for each in sources}
+
+    def energies(swapped: bool) -> Floats:
+        def read(source: Input) -> Floats:
+            atom = source.kind == "atom parameter" and source.index[0] != swapped
+            values: Floats = drawn[source.name, source.index[-1:]][int(atom)]
+            return values
+
+        return np.asarray(on_arrays([spec.energy], read)[spec.energy])
+
+    if not np.allclose(energies(False), energies(True), rtol=1e-7, atol=0, equal_nan=True):
+        first, second = spec.atoms
+        raise SpecError(
+            f"the energy of `{spec.name}` changes if `{first}` and `{second}` change places",
+            spec.span,
+            hint=f"a pair has no first atom: write `a[{first}] * b[{second}] + a[{second}] * b[{first}]`",
+        )

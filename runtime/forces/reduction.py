@@ -1,0 +1,44 @@
+"""Adds up the threads' forces and virials, always in the same order."""
+
+import math
+
+from mdl.compiler.embedded import F64, Array, Variable, Vector, loop, share, sweep, thread, threads, when
+from mdl.compiler.embedded.vectors import AXES
+from mdl.compiler.templates.common import PADDED_ROW
+from mdl.compiler.templates.listed import thread_forces
+from mdl.compiler.templates.tiles import Tiling
+from mdl.runtime.engine.status import Reason, halt
+from mdl.runtime.pairlist.grid import atom_slots
+
+VIRIAL_PARTS = ("listed_virial", "pair_virial", "outer_virial")
+
+
+def reduce_forces(tiling: Tiling | None, lanes: int) -> None:
+    forces = Array("f", F64, 3, None)
+    for atoms in sweep(*share(forces.extent(1), 8), lanes):
+        total = Vector.accumulator(F64(lanes))
+        for owner in loop(0, threads()):
+            total.set(total + Vector(thread_forces[owner, axis, atoms] for axis in AXES))
+            for axis in AXES:
+                thread_forces[owner, axis, atoms] = 0
+            if tiling is not None:
+                cluster, lane = tiling.locate(atom_slots[atoms])
+                from_pairs = Vector(tiling.forces("")[owner, cluster, axis, lane] for axis in AXES)
+                total.set(total + from_pairs.to(F64))
+        for axis in AXES:
+            forces[axis, atoms] = total[axis]
+        size = atoms.only(abs(total.x) + abs(total.y) + abs(total.z))
+        with when((~(size < math.inf)).any()):
+            for lane in loop(0, lanes):
+                with when(~(size.lane(lane) < math.inf)):
+                    halt(Reason.FORCE_NOT_FINITE, lane + atoms.start)
+
+    with when(thread().equals(0)):
+        parts = [Array(name, F64, None, PADDED_ROW) for name in VIRIAL_PARTS]
+        for component in loop(0, 9):
+            virial = Variable(0.0, F64)
+            for owner in loop(0, threads()):
+                for part in parts:
+                    virial += part[owner, component]
+                parts[0][owner, component] = 0
+            Array("virial", F64, 9, 1)[component, 0] = virial

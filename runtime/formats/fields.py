@@ -1,0 +1,89 @@
+"""Reads the words of some lines in turn, knowing what each should be and where it stands."""
+
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import NoReturn, TypeVar
+
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.formats.text import to_integer, to_real
+
+T = TypeVar("T")
+Line = tuple[int, str]
+
+
+class Fields:
+    def __init__(self, title: str, path: Path, lines: Iterable[Line], last_line: int) -> None:
+        self._title, self._path, self._last_line = title, path, last_line
+        self._words = [(number, word) for number, text in lines for word in text.split()]
+        self._next = 0
+
+    def __len__(self) -> int:
+        """The words that are left."""
+        return len(self._words) - self._next
+
+    @property
+    def where(self) -> Location:
+        """The place of the word that was read last."""
+        return Location(self._path, self._words[self._next - 1][0] if self._next else self._last_line)
+
+    def fail(self, message: str, hint: str = "") -> NoReturn:
+        raise InputError(f"{self._title}: {message}", self.where, hint)
+
+    def word(self, name: str) -> str:
+        if not len(self):
+            message = f"{self._title} ends where {name} is expected"
+            hint = "a value is missing, or a count further up is too large"
+            raise InputError(message, Location(self._path, self._last_line), hint)
+        self._next += 1
+        return self._words[self._next - 1][1]
+
+    def integer(self, name: str, low: float = -math.inf, high: float = math.inf) -> int:
+        value = to_integer(word := self.word(name))
+        if value is None:
+            self.fail(f"{name} must be a whole number, but is `{word}`")
+        self._check_range(name, value, low, high)
+        return value
+
+    def real(self, name: str, low: float = -math.inf, high: float = math.inf) -> float:
+        value = to_real(word := self.word(name))
+        if value is None:
+            hint = "write a decimal point, not a comma" if "," in word else ""
+            self.fail(f"{name} must be a number, but is `{word}`", hint)
+        self._check_range(name, value, low, high)
+        return value
+
+    def positive(self, name: str) -> float:
+        if (value := self.real(name)) <= 0:
+            self.fail(f"{name} must be above zero, but is {value:g}")
+        return value
+
+    def choice(self, name: str, options: Mapping[str, T], missing: Mapping[str, str] = {}) -> T:
+        """Keys list their spellings, as in "1 shake". `missing` has those that mdl cannot do yet."""
+        word = self.word(name).lower()
+        for spellings, meaning in options.items():
+            if word in spellings.split():
+                return meaning
+        available = f"{name} can be {', '.join(spellings.split()[0] for spellings in options)}"
+        for spellings, feature in missing.items():
+            if word in spellings.split():
+                self.fail(f"{name} {word} ({feature}) is not implemented", available)
+        self.fail(f"{name} cannot be `{word}`", available)
+
+    def switch(self, name: str) -> bool:
+        return self.choice(name, {"0 off": False, "1 on": True})
+
+    def require_off(self, name: str, feature: str) -> None:
+        word = self.word(name)
+        if word.lower() != "off" and to_real(word) != 0:
+            self.fail(f"{name} {word} ({feature}) is not implemented", f"set {name} to 0")
+
+    def finish(self) -> None:
+        if len(self):
+            word = self.word("")
+            self.fail(f"`{word}` is one value too many", "is a count further up too small?")
+
+    def _check_range(self, name: str, value: float, low: float, high: float) -> None:
+        if not low <= value <= high:
+            allowed = f"at least {low:.10g}" if high == math.inf else f"from {low:.10g} to {high:.10g}"
+            self.fail(f"{name} must be {f'{low:.10g}' if low == high else allowed}, but is {value:.10g}")

@@ -1,0 +1,1 @@
+"""GROMOS topologies, configurations and input files."""

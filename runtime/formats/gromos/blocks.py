@@ -1,0 +1,72 @@
+"""GROMOS files are blocks: a name, lines, and END. A # starts a comment."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.formats.fields import Fields, Line
+from mdl.runtime.formats.text import read_text
+
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+
+
+@dataclass(frozen=True)
+class Block:
+    name: str
+    where: Location
+    lines: list[Line]
+    end: int
+
+    def fields(self) -> Fields:
+        return Fields(self.name, self.where.path, self.lines, self.end)
+
+
+class BlockFile:
+    def __init__(self, path: Path, kind: str) -> None:
+        self.path, self._kind = path, kind
+        self.unread: dict[str, Block] = {}
+        for block in _split(path):
+            if block.name in self.unread and block.name != "TITLE":
+                first = self.unread[block.name].where.line
+                raise InputError(f"a second {block.name} block; the first is on line {first}", block.where)
+            self.unread[block.name] = block
+        self.unread.pop("TITLE", None)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.unread
+
+    def take(self, name: str) -> Block:
+        if name not in self.unread:
+            hint = f"is it a GROMOS {self._kind}, and is it complete?"
+            raise InputError(f"there is no {name} block", Location(self.path), hint)
+        return self.unread.pop(name)
+
+    @contextmanager
+    def read(self, name: str) -> Iterator[Fields]:
+        """The fields of a block, all of which must be read."""
+        fields = self.take(name).fields()
+        yield fields
+        fields.finish()
+
+
+def _split(path: Path) -> Iterator[Block]:
+    name, start, lines = "", 0, list[Line]()
+    for number, whole in enumerate(read_text(path).split("\n"), 1):
+        text = whole.partition("#")[0]
+        if not (word := text.strip()):
+            continue
+        if name and word.upper() == "END":
+            yield Block(name, Location(path, start), lines, number)
+            name = ""
+        elif name:
+            lines.append((number, text))
+        elif _NAME.fullmatch(word) and word.upper() != "END":
+            name, start, lines = word.upper(), number, []
+        else:
+            message = f"expected the name of a block, found `{word[:40]}`"
+            raise InputError(message, Location(path, number))
+    if name:
+        raise InputError(f"{name} has no END", Location(path, start), "the file may be cut short")

@@ -1,0 +1,60 @@
+"""The one place where a user's file becomes text, and words become numbers."""
+
+import codecs
+import gzip
+import math
+import re
+import zlib
+from pathlib import Path
+
+from mdl.runtime.errors import InputError, Location
+
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_REAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
+_INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
+
+
+def read_text(path: Path) -> str:
+    """With `\\n` for every kind of line end. The file may be gzipped."""
+    try:
+        content = path.read_bytes()
+        if content.startswith(b"\x1f\x8b"):
+            content = gzip.decompress(content)
+    except (OSError, EOFError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or f"it is damaged ({error})"
+        raise InputError(f"cannot read this file: {cause}", Location(path)) from None
+    text = _decode(content, path).replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError("this is not a text file: it holds a zero byte", Location(path, line))
+    return text.removesuffix("\x1a")  # the end-of-file mark of old DOS editors
+
+
+def _decode(content: bytes, path: Path) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and len(content) > 3 and 0 in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        return content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding is None:
+            return content.decode("latin-1")  # whichever code page it is, the numbers are ASCII
+        raise InputError(f"this file is not valid {encoding} text", Location(path)) from None
+
+
+def to_real(word: str) -> float | None:
+    """A finite number, which may have Fortran's D for its exponent."""
+    if not _REAL.fullmatch(word):
+        return None
+    value = float(word.lower().replace("d", "e"))
+    return value if math.isfinite(value) else None
+
+
+def to_integer(word: str) -> int | None:
+    return int(word) if _INTEGER.fullmatch(word) else None

@@ -1,0 +1,50 @@
+"""Energies as CSV: the totals in one file, and their split by energy group in another."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from mdl.runtime.dynamics.simulation import Sample
+from mdl.runtime.errors import InputError
+
+ENERGIES, ENERGY_GROUPS = "energies.csv", "energy_groups.csv"
+Row = dict[str, tuple[float, str]]
+
+
+def totals(sample: Sample, with_dvdl: bool) -> Row:
+    """Each column's value and unit."""
+    energies = sample.energies
+    row: Row = {"potential": (energies.potential, "kJ/mol")}
+    if "kinetic" in sample.reports:
+        row["total"] = energies.potential + sample.reports["kinetic"][0], "kJ/mol"
+    terms = {label: (energy, "kJ/mol") for label, energy in energies.terms.items()}
+    for part in sample.reports, terms, {"dvdl": (energies.dvdl, "kJ/mol")} if with_dvdl else {}:
+        if taken := sorted(part.keys() & {"step", "time", *row}):
+            hint = "give the term another `name`, or rename the report"
+            raise InputError(f"two columns of the energy file are called `{taken[0]}`", hint=hint)
+        row |= part
+    return row
+
+
+def by_groups(sample: Sample) -> dict[str, float]:
+    row = {}
+    for label, matrix in sample.energies.by_groups.items():
+        if label in sample.energies.pairwise:
+            for a, b in zip(*np.triu_indices(len(matrix)), strict=True):
+                row[f"{label}:{a + 1}-{b + 1}"] = matrix[a, b]
+        else:
+            row |= {f"{label}:{a + 1}": energy for a, energy in enumerate(matrix.diagonal())}
+    return row
+
+
+def append_row(path: Path, sample: Sample, values: Mapping[str, float]) -> None:
+    """Names are identifiers, so nothing needs quoting. A file keeps the columns it began with."""
+    with path.open("a+", encoding="utf-8") as file:
+        file.seek(0)
+        names = file.readline().rstrip("\n").split(",")[2:]
+        if not names:
+            names = list(values)
+            file.write(",".join(["step", "time", *names]) + "\n")
+        numbers = (f"{value:.12g}" for value in (sample.time, *(values[name] for name in names)))
+        file.write(",".join([str(sample.step), *numbers]) + "\n")

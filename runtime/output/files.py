@@ -1,0 +1,26 @@
+"""Writing files so that an interruption never leaves half of one."""
+
+import os
+from pathlib import Path
+
+
+def write_atomically(path: Path, content: bytes, previous: Path | None = None) -> None:
+    """If `previous` is given, the file that was there moves to it."""
+    partial = path.with_name(f".{path.name}.part")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if previous is not None and path.exists():
+            path.replace(previous)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def synchronise(path: Path) -> int:
+    """Makes sure that a file has reached the disk, and gives its size."""
+    with path.open("rb") as file:
+        os.fsync(file.fileno())
+    return path.stat().st_size

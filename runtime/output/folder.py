@@ -1,0 +1,55 @@
+"""A run's output folder: claiming it, and keeping its files in step with its checkpoint."""
+
+import contextlib
+import fcntl
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.output.checkpoint import CURRENT, PREVIOUS
+from mdl.runtime.output.energy_files import ENERGIES, ENERGY_GROUPS
+from mdl.runtime.output.files import synchronise
+
+FINAL, FAILED, STRUCTURE, SUMMARY = "final.cnf", "failed.cnf", "structure.gro", "summary.txt"
+_GROWING = (ENERGIES, ENERGY_GROUPS, "trajectory.xtc", "trajectory.dcd")
+_ALL = (*_GROWING, FINAL, FAILED, STRUCTURE, SUMMARY, CURRENT, PREVIOUS)
+
+
+def results_in(folder: Path) -> list[Path]:
+    return [folder / name for name in _ALL if (folder / name).exists()]
+
+
+@contextlib.contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """The lock goes with the process, however that ends."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        handle = os.open(folder, os.O_RDONLY)
+    except OSError as error:
+        raise InputError(f"cannot use this as the output folder: {error.strerror}", Location(folder)) from None
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError("another run is writing to this folder", Location(folder)) from None
+        except OSError:
+            pass  # some network file systems have no locks
+        yield
+    finally:
+        os.close(handle)
+
+
+def file_sizes(folder: Path) -> dict[str, int]:
+    return {name: synchronise(folder / name) for name in _GROWING if (folder / name).exists()}
+
+
+def cut_back(folder: Path, sizes: Mapping[str, int]) -> None:
+    """Drops what was written after the checkpoint, since the run is about to write it again."""
+    found = file_sizes(folder)
+    for name in _GROWING:
+        if found.get(name, 0) < sizes.get(name, 0):
+            message = "cannot resume: this file is missing, or shorter than at the checkpoint"
+            raise InputError(message, Location(folder / name), f"put it back, or start a new run from {FINAL}")
+    for name in found:
+        os.truncate(folder / name, sizes.get(name, 0))

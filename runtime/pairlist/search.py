@@ -1,0 +1,162 @@
+"""Lists, for each block, the clusters that hold an atom within the cut-off of it.
+
+A pair is listed with the block of the atom in the lower slot. Distances are those between the
+centres of cut-off groups, so the masks hold exactly the pairs that interact.
+"""
+
+from collections.abc import Callable, Iterator
+
+from mdl.compiler.embedded import (
+    F64,
+    I32,
+    Array,
+    Lanes,
+    Value,
+    Variable,
+    Vector,
+    loop,
+    select,
+    thread,
+    threads,
+    when,
+)
+from mdl.compiler.embedded.vectors import AXES
+from mdl.compiler.templates.common import Box, scalar
+from mdl.compiler.templates.tiles import BLOCK_ROWS, Head, TileList, Tiling, cluster_count
+from mdl.runtime.engine.status import Reason, halt
+from mdl.runtime.pairlist.grid import Grid, atom_slots, cell_slots, slot_atoms
+from mdl.runtime.pairlist.slots import slot_centres, slot_shapes
+
+_SLOTS_PER_TURN = 64  # threads take turns, which evens out their work without any timing in it
+_MARGIN = 1e-3  # nm; keeps rounding from hiding a cell that holds a pair just within the cut-off
+
+
+class _Writer:
+    """Appends to a list. Past the end it only counts, so that the right size is then known."""
+
+    def __init__(self, listed: TileList) -> None:
+        self._list = listed
+        self._heads, self._tiles, self._first_tile = (Variable(0, I32) for _ in range(3))
+        self._last_head, self._last_tile = listed.heads.extent(1) - 1, listed.masks.extent(1) - 1
+
+    def add_tile(self, cluster: Value, mask: Value) -> None:
+        """An empty tile is written and then overwritten, which is cheaper than a branch."""
+        at = self._tiles.at_most(self._last_tile)
+        self._list.clusters[thread(), at], self._list.masks[thread(), at] = cluster, mask
+        self._tiles += mask.differs(0).to(I32)
+
+    def add_head(self, slot: Value, shape: Value, image: Vector) -> None:
+        with when(self._tiles > self._first_tile):
+            at = self._heads.at_most(self._last_head)
+            fields = [slot, shape, *image, self._first_tile, self._tiles]
+            assert len(fields) == Head.SIZE
+            for field, value in enumerate(fields):
+                self._list.heads[thread(), at, field] = value
+            self._heads += 1
+            self._first_tile.set(self._tiles)
+
+    def finish(self) -> None:
+        self._list.lengths[thread(), 0], self._list.lengths[thread(), 1] = self._heads, self._tiles
+        with when((self._heads > self._last_head) | (self._tiles > self._last_tile)):
+            halt(Reason.LIST_FULL)
+
+
+def search_pairs(tiling: Tiling, twin_range: bool) -> None:
+    grid, box, centres, width = Grid(), Box(), slot_centres(tiling), tiling.lanes
+    left_out = Array("left_out", tiling.mask, None, None)
+    ranges = [("inner_cutoff", ""), ("cutoff", "outer_")] if twin_range else [("cutoff", "")]
+    limits = [(scalar(name) * scalar(name)).to(tiling.real) for name, _ in ranges]
+    writers = [_Writer(TileList(tiling, prefix)) for _, prefix in ranges]
+    reach = scalar("cutoff") + _MARGIN
+
+    for slot, shape, rows in _own_blocks(width):
+        # Multiplying the bits of one row by this repeats them in every row of the block.
+        each_row = sum(
+            ((rows > row).to(tiling.mask) << row * width for row in range(1, BLOCK_ROWS)),
+            (rows > 0).to(tiling.mask),
+        )
+        own_cluster = slot // width
+        centre = Vector(centres[own_cluster, axis, slot % width] for axis in AXES).to(F64)
+        _for_pairs_left_out(tiling, slot, rows, lambda old, bits: old | bits)
+        first_x = grid.cell(0, centre.x - _MARGIN)
+        for image, moved in _images(box, grid, centre, reach):
+            point = moved.to(tiling.real)
+            for first, stop in _slots_nearby(grid, moved, reach, first_x):
+                end = select(stop > first, (stop + (width - 1)) // width, 0)
+                for cluster in loop((first // width).at_least(own_cluster), end):
+                    arm = Vector(centres[cluster, axis, Lanes(0, width)] for axis in AXES) - point
+                    squared, allowed = arm.dot(arm), ~left_out[thread(), cluster]
+                    for limit, writer in zip(limits, writers, strict=True):
+                        within = (squared <= limit).to_bits().widen(tiling.mask) * each_row
+                        writer.add_tile(cluster, within & allowed)
+                        allowed &= ~within
+            for writer in writers:
+                writer.add_head(slot, shape, image)
+        _for_pairs_left_out(tiling, slot, rows, lambda old, bits: old & 0)
+    for writer in writers:
+        writer.finish()
+
+
+def _own_blocks(width: int) -> Iterator[tuple[Value, Value, Value]]:
+    slots, shape_rows = cluster_count[0] * width, Array("shape_rows", I32, None)
+    for turn in loop(thread() * _SLOTS_PER_TURN, slots, threads() * _SLOTS_PER_TURN):
+        for slot in loop(turn, (turn + _SLOTS_PER_TURN).at_most(slots)):
+            shape = slot_shapes[slot]
+            with when(shape >= 0):
+                yield slot, shape, shape_rows[shape]
+
+
+def _for_pairs_left_out(
+    tiling: Tiling, slot: Value, rows: Value, update: Callable[[Value, Value], Value]
+) -> None:
+    """Visits the bits of exclusions, and of pairs that the other atom's block lists."""
+    left_out, width = Array("left_out", tiling.mask, None, None), tiling.lanes
+    starts, partners = Array("exclusion_starts", I32, None), Array("exclusion_partners", I32, None)
+
+    def visit(row: Value, cluster: Value, bits: Value) -> None:
+        in_row = bits.to(tiling.mask) << (row * width).to(tiling.mask)
+        left_out[thread(), cluster] = update(left_out[thread(), cluster], in_row)
+
+    for row in loop(0, rows):
+        own = slot + row
+        for cluster in loop(slot // width, own // width + 1):
+            visit(row, cluster, (1 << (own + 1 - cluster * width).at_most(width)) - 1)
+        for at in loop(starts[slot_atoms[own]], starts[slot_atoms[own] + 1]):
+            other = atom_slots[partners[at]]
+            visit(row, other // width, 1 << other % width)
+
+
+def _images(box: Box, grid: Grid, centre: Vector, reach: Value) -> Iterator[tuple[Vector, Vector]]:
+    """The images of a point that are within reach of the grid: in vacuum, only the point."""
+
+    def along(axis: int, point: Vector) -> Iterator[tuple[Value, Vector]]:
+        furthest, scale = grid.size[axis] / 2 + reach, box.inverse_heights[axis]
+        below, above = (((furthest + sign * point[axis]) * scale).floor().to(I32) for sign in (1, -1))
+        for count in loop(-below, above + 1):
+            yield count, point + box.rows[axis] * count.to(F64)
+
+    for along_z, after_z in along(2, centre):
+        for along_y, after_y in along(1, after_z):
+            for along_x, moved in along(0, after_y):
+                yield Vector((along_x, along_y, along_z)), moved
+
+
+def _slots_nearby(
+    grid: Grid, point: Vector, reach: Value, first_x: Value
+) -> Iterator[tuple[Value, Value]]:
+    """For each column that a sphere cuts, the slots of the layers that it cuts."""
+
+    def cut(axis: int, radius_squared: Value) -> tuple[Value, Value]:
+        radius = radius_squared.at_least(0).sqrt()
+        return grid.cell(axis, point[axis] - radius), grid.cell(axis, point[axis] + radius) + 1
+
+    def gap(axis: int, cell: Value) -> Value:
+        middle = (cell.to(F64) + 0.5) * grid.cell_size[axis] - grid.size[axis] / 2
+        return (abs(point[axis] - middle) - grid.cell_size[axis] / 2).at_least(0)
+
+    low_x, stop_x = cut(0, reach * reach)
+    for x in loop(low_x.at_least(first_x), stop_x):
+        left_after_x = reach * reach - gap(0, x) * gap(0, x)
+        for y in loop(*cut(1, left_after_x)):
+            low, stop = cut(2, left_after_x - gap(1, y) * gap(1, y))
+            yield cell_slots[grid.column_start(x, y) + low], cell_slots[grid.column_start(x, y) + stop]

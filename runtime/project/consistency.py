@@ -1,0 +1,45 @@
+"""Mistakes that show only when the topology, the configuration and the settings meet."""
+
+import numpy as np
+
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.model.settings import Settings
+from mdl.runtime.model.system import Configuration, System
+
+
+def check_consistency(
+    system: System, configuration: Configuration, settings: Settings, box_at: Location
+) -> None:
+    atoms, search = len(system.atoms), settings.search
+    if search.inner_cutoff is not None and search.inner_cutoff > search.cutoff:
+        message = f"the inner cut-off, {search.inner_cutoff:g} nm, is beyond the cut-off, {search.cutoff:g} nm"
+        raise settings.error("search.inner_cutoff", message)
+    if (end := system.energy_groups.bounds[-1]) != atoms:
+        message = f"the last energy group ends at atom {end}, but the system has {atoms}"
+        raise settings.error("interactions.energy_group_ends", message)
+    freedom = 3 * atoms - sum(len(each.atoms) for each in system.constraints)
+    if settings.removed_freedom >= freedom:
+        message = f"cannot remove {settings.removed_freedom} of {freedom} degrees of freedom"
+        raise settings.error("removed_freedom", message)
+    _check_baths(system, settings)
+
+    if configuration.box is None:
+        if settings.barostat:
+            raise settings.error("barostat", "a barostat needs a periodic box")
+    elif system.pair_terms and 2 * search.cutoff >= (width := configuration.box.diagonal().min()):
+        raise InputError(
+            f"the cut-off, {search.cutoff:g} nm, must be below half of the box, which is {width:g} nm wide",
+            settings.origins.get("search.cutoff", box_at),
+            "use a shorter cut-off or a larger box",
+        )
+
+
+def _check_baths(system: System, settings: Settings) -> None:
+    if settings.thermostat is None:
+        return
+    ranges = settings.thermostat.ranges
+    if ranges[-1].end != len(system.atoms):
+        message = f"the last bath ends at atom {ranges[-1].end}, but the system has {len(system.atoms)}"
+        raise settings.error("thermostat", message)
+    if cuts := np.setdiff1d([each.end for each in ranges], system.temperature_groups.bounds).tolist():
+        raise settings.error("thermostat", f"a bath ends at atom {cuts[0]}, inside a temperature group")

@@ -1,0 +1,216 @@
+"""Attaches the [[term]] tables of an mdl.toml to a system."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdl.compiler.library import Library
+from mdl.dsl.diagnostics import suggest
+from mdl.dsl.parameters import Parameter
+from mdl.dsl.terms import Term
+from mdl.runtime.model.arrays import Flags, Floats, Ints
+from mdl.runtime.model.system import ListedTerm, PairSelection, PairTerm, System
+from mdl.runtime.project.selection import select_atoms
+from mdl.runtime.project.tables import Table
+from mdl.runtime.project.uses import complete, find_spec, read_parameters
+
+_KEYS = ("use", "name", "params", "atoms", "select", "on", "replaces", "type", "inherit", "atom", "pair")
+
+
+def attach_terms(system: System, tables: list[Table], library: Library) -> System:
+    built_in = len(system.listed_terms)
+    for table in tables:
+        table.allow(_KEYS)
+        system = _Attachment(system, table, library, built_in).apply()
+    return system
+
+
+class _Attachment:
+    def __init__(self, system: System, table: Table, library: Library, built_in: int) -> None:
+        spec = find_spec(table, library, "term")
+        assert isinstance(spec, Term)
+        self._system, self._table, self._library, self._spec = system, table, library, spec
+        self._built_in, self._use = built_in, table.get("use", str)
+        self._label = table.get("name", str) if "name" in table else spec.name
+        if not self._label.isidentifier():
+            table.fail("name", "a name is letters, digits and underscores, and starts with a letter")
+        self._selected = [
+            select_atoms(text, system.atoms, table.where("select")) for text in table.texts("select")
+        ]
+
+    def apply(self) -> System:
+        table, system = self._table, self._system
+        source = next((key for key in ("atoms", "on", "replaces") if key in table), None)
+        pair_labels = [term.label for term in system.pair_terms]
+        replaces_pair_term = source == "replaces" and table.get(source, str) in pair_labels
+        if self._spec.is_pair and (source is None or replaces_pair_term):
+            self._refuse("type", "inherit", because="on the pair list")
+            return self._on_pair_list()
+        self._refuse("pair", because="on a list of atoms")
+        if source in ("on", "replaces"):
+            self._refuse(*{"on", "replaces"} - {source}, because=f"with `{source}`")
+            return self._on_built_in(source)
+        self._refuse("on", "replaces", "type", "inherit", *(["select"] if source else []), because="with a list of atoms")
+        return self._with_listed(system, self._listed_atoms() if source else self._selected_atoms(), {})
+
+    def _refuse(self, *keys: str, because: str) -> None:
+        for key in keys:
+            if key in self._table:
+                self._table.fail(key, f"`{key}` has no meaning for a term {because}")
+
+    def _listed_atoms(self) -> Ints:
+        table, arity, count = self._table, len(self._spec.atoms), len(self._system.atoms)
+        rows = [[row] if arity == 1 and type(row) is int else row for row in table.get("atoms", list)]
+        example = f"write atoms = [{list(range(1, arity + 1))}]"
+        if not rows:
+            table.fail("atoms", "the list of atoms is empty", example)
+        for row in rows:
+            if not isinstance(row, list) or len(row) != arity or any(type(atom) is not int for atom in row):
+                table.fail("atoms", f"`{self._spec.name}` takes {arity} atom numbers at a time, not {row}", example)
+            if outside := [atom for atom in row if not 1 <= atom <= count]:
+                table.fail("atoms", f"there is no atom {outside[0]}", f"atoms count from 1 to {count}")
+            if len(set(row)) < arity:
+                table.fail("atoms", f"{row} names one atom twice")
+        return np.array(rows) - 1
+
+    def _selected_atoms(self) -> Ints:
+        """The k-th instance takes the k-th atom of each selection."""
+        table, arity = self._table, len(self._spec.atoms)
+        if not self._selected:
+            table.fail("use", f"say which atoms `{self._spec.name}` acts on", "give `atoms`, `select`, `on` or `replaces`")
+        columns = [np.flatnonzero(chosen) for chosen in self._selected]
+        if len(columns) != arity or len({len(column) for column in columns}) > 1:
+            sizes = ", ".join(str(len(column)) for column in columns)
+            table.fail("select", f"`{self._spec.name}` needs {arity} selections of one size; these have {sizes} atoms")
+        atoms = np.column_stack(columns)
+        if (np.diff(np.sort(atoms), axis=1) == 0).any():
+            table.fail("select", "the selections put one atom in two places of the same instance")
+        return atoms
+
+    def _on_built_in(self, key: str) -> System:
+        table, system = self._table, self._system
+        label, terms = table.get(key, str), list(system.listed_terms)
+        labels = [term.label for term in terms[: self._built_in]]
+        if label in [term.label for term in system.pair_terms]:
+            table.fail(key, f"`{label}` runs over the pair list", "only a `pair` can take its place, with `replaces`")
+        if label not in labels:
+            table.fail(key, f"this system has no term `{label}`", suggest(label, labels))
+        old = terms[at := labels.index(label)]
+        if old.atoms.shape[1] != len(self._spec.atoms):
+            table.fail(key, f"`{label}` has {old.atoms.shape[1]} atoms, but `{self._spec.name}` has {len(self._spec.atoms)}")
+        chosen = self._chosen_instances(old)
+        if not chosen.any():
+            hint = "a constrained bond has no energy, and so is not among them" * (label == "bond")
+            table.fail(key, f"no `{label}` of this system is chosen", hint)
+        if key == "replaces":
+            terms[at] = old.only(~chosen)
+        inherited = self._inherited(old.only(chosen))
+        return self._with_listed(replace(system, listed_terms=tuple(terms)), old.atoms[chosen], inherited)
+
+    def _chosen_instances(self, old: ListedTerm) -> Flags:
+        table, chosen = self._table, np.ones(len(old.atoms), bool)
+        if len(self._selected) > 1:
+            table.fail("select", "give one selection: it chooses the instances that lie wholly in it")
+        for selected in self._selected:
+            chosen &= selected[old.atoms].all(axis=1)
+        if "type" in table:
+            if old.types is None:
+                table.fail("type", f"`{old.label}` has no type numbers")
+            chosen &= old.types == table.integer("type", 1)
+        return chosen
+
+    def _inherited(self, old: ListedTerm) -> dict[str, Floats]:
+        theirs, ours = self._library[old.spec].parameters, self._spec.parameters
+        shared = [
+            name
+            for name in old.parameters
+            if name in ours and replace(theirs[name], default=None) == replace(ours[name], default=None)
+        ]
+        for name in self._table.texts("inherit"):
+            if name not in shared:
+                message = f"`{old.label}` and `{self._spec.name}` have no `{name}` of one unit in common"
+                self._table.fail("inherit", message, suggest(name, shared))
+            if name in self._table.table("params"):
+                self._table.fail("inherit", f"`{name}` is both inherited and given")
+        return {name: np.asarray(old.parameters[name]) for name in self._table.texts("inherit")}
+
+    def _with_listed(self, system: System, atoms: Ints, inherited: dict[str, Floats]) -> System:
+        values = complete(self._table, self._spec, self._parameters(len(atoms)) | inherited)
+        new = ListedTerm(self._use, self._label, atoms, values)
+        return replace(system, listed_terms=(*system.listed_terms, new))
+
+    def _on_pair_list(self) -> System:
+        table, system = self._table, self._system
+        if len(self._selected) > 2:
+            table.fail("select", "give one selection for the pairs within it, or two for those between them")
+        first, second = (self._selected * 2 or [np.ones(len(system.atoms), bool)] * 2)[:2]
+        selection = PairSelection(first, second)
+        if "replaces" in table:
+            system = _without(system, table.get("replaces", str), selection)
+
+        values, by_types = self._parameters(None), set()
+        for override in table.tables("pair"):
+            override.allow(("types", "params"))
+            a, b = self._types(override)
+            for name, value in read_parameters(override, self._declared(None)).items():
+                matrix = self._spread(values, name, (len(system.atoms.type_names),) * 2)
+                matrix[a, b] = matrix[b, a] = value
+                by_types.add(name)
+        for name in by_types:
+            unused = np.setdiff1d(np.arange(len(values[name])), system.atoms.types[first | second])
+            values[name][unused] = values[name][:, unused] = 0
+        values = complete(table, self._spec, values)
+        new = PairTerm(self._use, self._label, values, (selection,) if self._selected else ())
+
+        pairs = system.special_pairs[selection.holds(*system.special_pairs.T)]
+        types = tuple(system.atoms.types[pairs].T)
+        by_pair = {name: value[types] if name in by_types else value for name, value in values.items()}
+        special = ListedTerm(self._use, self._label, pairs, by_pair)
+        return replace(system, pair_terms=(*system.pair_terms, new), listed_terms=(*system.listed_terms, special))
+
+    def _types(self, override: Table) -> list[int]:
+        names, known = override.texts("types"), self._system.atoms.type_names
+        if len(names) != 2:
+            override.fail("types", "`types` must name two atom types", 'write types = ["OW", "OW"]')
+        for name in names:
+            if name not in known:
+                override.fail("types", f"there is no atom type `{name}`", suggest(name, known))
+        return [known.index(name) for name in names]
+
+    def _declared(self, per: str | None) -> dict[str, Parameter]:
+        return {name: each for name, each in self._spec.parameters.items() if each.per == per}
+
+    def _parameters(self, instances: int | None) -> dict[str, Floats]:
+        atoms = self._system.atoms
+        counts: dict[str | None, int] = {"atom": len(atoms), **({None: instances} if instances else {})}
+        values = read_parameters(self._table, self._spec.parameters, counts)
+        for override in self._table.tables("atom"):
+            override.allow(("select", "params"))
+            chosen = select_atoms(override.get("select", str), atoms, override.where("select"))
+            for name, value in read_parameters(override, self._declared("atom")).items():
+                self._spread(values, name, (len(atoms),))[chosen] = value
+        return values
+
+    def _spread(self, values: dict[str, Floats], name: str, shape: tuple[int, ...]) -> Floats:
+        """Turns a parameter into an array, filled with its value so far, or with NaN for none."""
+        parameter = self._spec.parameters[name]
+        default = np.nan if parameter.default is None else np.reshape(parameter.default, parameter.shape)
+        values[name] = np.full((*shape, *parameter.shape), values.get(name, default))
+        return values[name]
+
+
+def _without(system: System, label: str, selection: PairSelection) -> System:
+    """Takes a pair term off some pairs: those of the pair list, and the listed ones beside it."""
+    others = replace(selection, inverted=True)
+    pair_terms = [
+        replace(term, selections=(*term.selections, others)) if term.label == label else term
+        for term in system.pair_terms
+        if term.label != label or not (selection.first & selection.second).all()
+    ]
+    listed = [
+        term.only(others.holds(term.atoms[:, 0], term.atoms[:, -1]))
+        if term.label == label
+        else term
+        for term in system.listed_terms
+    ]
+    return replace(system, pair_terms=tuple(pair_terms), listed_terms=tuple(listed))

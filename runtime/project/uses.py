@@ -1,0 +1,63 @@
+"""What all tables that name a spec share: finding it, and reading values for its parameters."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mdl.compiler.library import Library
+from mdl.dsl.diagnostics import suggest
+from mdl.dsl.modules import Spec
+from mdl.dsl.parameters import Parameter
+from mdl.dsl.program import Program
+from mdl.runtime.model.arrays import Floats
+from mdl.runtime.project.tables import Table
+
+
+def kind_of(spec: Spec) -> str:
+    if isinstance(spec, Program):
+        return "coupling" if spec.is_coupling else "integrator"
+    return "term"
+
+
+def find_spec(table: Table, library: Library, kind: str) -> Spec:
+    name = table.get("use", str)
+    found = library.matches(name)
+    if len(found) > 1:
+        table.fail("use", f"`{name}` is defined in both {found[0].span} and {found[1].span}")
+    if not found:
+        known = library.names()
+        in_library = [each for each in known if each.endswith(f".{name}")]
+        hint = suggest(name, known, "name the file that defines it under `specs`")
+        hint = f"the library has `{in_library[0]}`" if in_library else hint
+        table.fail("use", f"there is no {kind} `{name}`", hint)
+    if (actual := kind_of(found[0])) != kind:
+        header = "[integrator]" if actual == "integrator" else f"[[{actual}]]"
+        table.fail("use", f"`{name}` belongs under {header}")
+    return found[0]
+
+
+def read_parameters(
+    table: Table, declared: Mapping[str, Parameter], counts: Mapping[str | None, int] = {}
+) -> dict[str, Floats]:
+    """The `params` of a table. `counts` says how long a list may be, by what it goes by."""
+    given = table.table("params")
+    given.allow(declared, "parameter")
+    values = {}
+    for name in given:
+        parameter = declared[name]
+        values[name] = value = given.quantity(name, parameter.dimension, parameter.shape)
+        count = counts.get(parameter.per)
+        if value.shape not in (parameter.shape, (count, *parameter.shape)):
+            one = {0: "one value", 1: "a vector", 2: "a matrix"}[len(parameter.shape)]
+            each = f", or a list of {count}, one for each {parameter.per or 'instance'}"
+            given.fail(name, f"`{name}` must be {one}{each if count else ''}")
+    return values
+
+
+def complete(table: Table, spec: Spec, values: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Refuses a parameter that lacks a value, for all of the system or for a part."""
+    for name, parameter in spec.parameters.items():
+        if np.isnan(values[name]).any() if name in values else parameter.default is None:
+            hint = f'it has no default: add params = {{ {name} = "... {parameter.dimension}" }}'
+            table.fail("use", f"`{spec.name}` needs a value for `{name}`", hint)
+    return dict(values)
