@@ -12,7 +12,7 @@ from mdl.compiler.interpreters import on_arrays
 from mdl.dsl.expressions import Evaluator
 from mdl.dsl.graph import Input, leaf
 from mdl.dsl.units import NUMBER
-from mdl.dsl.values import Function, Operand, Quantity, Value
+from mdl.dsl.values import Function, Operand, Quantity, Scope, Value
 from mdl.compiler.cache import remember
 from mdl.dsl import syntax
 from mdl.dsl.diagnostics import Source
@@ -59,23 +59,39 @@ def call_function(name: str, *arguments: ArrayLike) -> NDArray[np.float64]:
     operands: list[Operand[Value]] = []
     for at, (formal, declared) in enumerate(function.definition.arguments):
         dimension = evaluator.dimension(declared) if declared else NUMBER
-        operands.append(Operand(Quantity((leaf(Input("column", index=(at,))),), dimension), formal.span))
+        operands.append(
+            Operand(Quantity((leaf(Input("column", index=(at,))),), dimension), formal.span)
+        )
     result = evaluator.expand(function, operands, function.definition.span)
     assert isinstance(result, Quantity)
-    return np.asarray(on_arrays([result.node], lambda source: arguments[source.index[0]])[result.node])
+    return np.asarray(
+        on_arrays([result.node], lambda source: arguments[source.index[0]])[result.node]
+    )
 
 
 class Library:
     """A user's specs go by their own names, and the library's by `module.name`."""
 
-    def __init__(self, paths: Sequence[Path] = (), read: Callable[[Path], str] = Path.read_text) -> None:
+    def __init__(
+        self, paths: Sequence[Path] = (), read: Callable[[Path], str] = Path.read_text
+    ) -> None:
         self._loader = shipped().reading_with(read)
         self.modules: list[Module] = [self._loader.load(path) for path in paths]
+
+    @staticmethod
+    def of(spec: Spec) -> "Library":
+        library = Library()
+        library.modules.append(Module(spec.span.source, Scope(), {spec.name: spec}))
+        return library
 
     def own_texts(self) -> list[str]:
         """Of the user's files, with those that they import."""
         modules = self._loader.modules.items()
-        return [module.source.text for path, module in modules if not path.is_relative_to(STDLIB.resolve())]
+        return [
+            module.source.text
+            for path, module in modules
+            if not path.is_relative_to(STDLIB.resolve())
+        ]
 
     def matches(self, name: str) -> list[Spec]:
         if "." not in name:

@@ -40,7 +40,6 @@ class Branch:
 
 @dataclass
 class Evaluator:
-    names: dict[Node, str] = field(default_factory=dict)  # what each `let` called its value
     branches: list[Branch] = field(default_factory=list)
     _calls: list[Span] = field(default_factory=list)
 
@@ -48,12 +47,7 @@ class Evaluator:
         return Operand(self._evaluate(expression, scope), expression.span)
 
     def let(self, statement: syntax.Let, scope: Scope) -> Value:
-        name = statement.name.text
-        value = self.typed(self.operand(statement.value, scope), statement.type, name)
-        if isinstance(value, Quantity) and not self._calls:
-            for node, suffix in zip(value.nodes, component_suffixes(len(value.nodes)), strict=True):
-                self.names.setdefault(node, name + suffix)
-        return value
+        return self.typed(self.operand(statement.value, scope), statement.type, statement.name.text)
 
     def typed(self, operand: Operand[Value], declared: syntax.Type | None, name: str) -> Value:
         if declared is None:
@@ -133,7 +127,9 @@ class Evaluator:
 
     def expand(self, function: Function, arguments: Sequence[Operand[Value]], span: Span) -> Value:
         inner = Scope(function.scope).expect(function.definition.body)
-        for (formal, declared), actual in zip(function.definition.arguments, arguments, strict=True):
+        for (formal, declared), actual in zip(
+            function.definition.arguments, arguments, strict=True
+        ):
             inner.define(formal, self.typed(actual, declared, formal.text))
         self._calls.append(span)
         try:

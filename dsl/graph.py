@@ -163,12 +163,19 @@ def _identity(op: str, args: tuple[Node, ...]) -> Node | None:
             return last if first is neutral else first
         if absorbing in args or (op in CONDITIONS and first is ~last):
             return absorbing
+        for one, other in args, args[::-1]:
+            if op == "mul" and one.constant == -1:
+                return -other
+            if op == "add" and one.op == "neg":
+                return other - one.args[0]
         return first if first is last and op in CONDITIONS else None
     if op == "sub" and ZERO in args:
         return first if last is ZERO else -last
     if op == "div" and last.constant is not None and math.isinf(last.constant):
         return ZERO
-    if (op == "div" and first is ZERO and last is not ZERO) or (op in ("div", "pow") and last is ONE):
+    if (op == "div" and first is ZERO and last is not ZERO) or (
+        op in ("div", "pow") and last is ONE
+    ):
         return first
     if op == "pow" and last is ZERO:
         return ONE

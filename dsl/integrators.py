@@ -193,7 +193,9 @@ class _Checker:
         return target.value
 
     def _temporary(self, name: str, domain: str, model: Quantity) -> Variable:
-        unique = f"{self._definition.name.text}.{name}.{len(self._variables) - len(BUILTIN_VARIABLES)}"
+        unique = (
+            f"{self._definition.name.text}.{name}.{len(self._variables) - len(BUILTIN_VARIABLES)}"
+        )
         self._variables[unique] = Variable(unique, domain, model.shape, model.dimension, "step")
         return self._variables[unique]
 

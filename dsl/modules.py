@@ -65,7 +65,9 @@ class Loader:
                 self._check_item(item, module, folder)
             except RecursionError:
                 hint = "name its parts with `let`"
-                raise SpecError("an expression is nested too deeply", item.span, hint=hint) from None
+                raise SpecError(
+                    "an expression is nested too deeply", item.span, hint=hint
+                ) from None
         return module
 
     def _check_item(self, item: syntax.Item, module: Module, folder: Path) -> None:

@@ -52,7 +52,9 @@ def shaped(operand: Operand[Value], shape: Shape) -> Number:
         raise SpecError(
             f"expected a {SHAPE_NAMES[shape]}, found a {SHAPE_NAMES[found.value.shape]}",
             operand.span,
-            hint="write a vector as `[x, y, z]`" if shape else "take `norm(v)`, `dot(a, b)` or `v.x`",
+            hint="write a vector as `[x, y, z]`"
+            if shape
+            else "take `norm(v)`, `dot(a, b)` or `v.x`",
         )
     return found
 

@@ -38,7 +38,9 @@ class Variable:
     @property
     def value(self) -> Quantity:
         return from_components(
-            self.shape, self.dimension, lambda part: graph.leaf(Input("variable", self.name, (part,)))
+            self.shape,
+            self.dimension,
+            lambda part: graph.leaf(Input("variable", self.name, (part,))),
         )
 
 

@@ -25,7 +25,6 @@ class Term:
     is_pair: bool
     parameters: Mapping[str, Parameter]
     energy: Node
-    names: Mapping[Node, str]
     branches: tuple[Branch, ...]
     span: Span
 
@@ -67,7 +66,6 @@ def check_term(definition: syntax.Definition, module: Scope) -> Term:
         is_pair=is_pair,
         parameters=parameters,
         energy=radial[total],
-        names={radial[node]: name for node, name in evaluator.names.items() if node in radial},
         branches=tuple(
             Branch(radial[branch.node], branch.span)
             for branch in evaluator.branches
@@ -117,7 +115,9 @@ def pair_distance() -> Node:
 def _in_terms_of_distance(energy: Node, definition: syntax.Definition) -> dict[Node, Node]:
     """Replace `distance(i, j)` by `r`, and refuse any other geometry."""
     radial = graph.rewrite([energy], {pair_distance(): DISTANCE})
-    if any(source.kind in ("displacement", "position") for source in graph.inputs([radial[energy]])):
+    if any(
+        source.kind in ("displacement", "position") for source in graph.inputs([radial[energy]])
+    ):
         raise SpecError(
             "a pair term depends on its atoms' positions only through `r`",
             definition.name.span,

@@ -37,7 +37,9 @@ class RunOptions:
 def run(project: Project, target: Target, options: RunOptions) -> None:
     _refuse_early(project, options)
     settings = project.settings
-    simulation = Simulation(project.system, project.configuration, settings, project.library, target, options.threads)
+    simulation = Simulation(
+        project.system, project.configuration, settings, project.library, target, options.threads
+    )
     with folder.claimed(options.out):
         recorder = Recorder(simulation, options.out, checkpoint.describe_inputs(project))
         if options.resume:
@@ -57,13 +59,17 @@ def run(project: Project, target: Target, options: RunOptions) -> None:
         seconds, steps = time.perf_counter() - started, simulation.step - first_step
         recorder.save_checkpoint()
         if simulation.step < settings.steps:
-            raise SimulationError(f"stopped by a signal at step {simulation.step}\n  help: continue with --resume")
+            raise SimulationError(
+                f"stopped by a signal at step {simulation.step}\n  help: continue with --resume"
+            )
         for path in filter(None, (options.out / folder.FINAL, options.final)):
             recorder.write_configuration(path)
 
         lines = list(summary.averages(options.out / ENERGIES, recorder.units))
         if steps:
-            lines += summary.timings(simulation.plan.seconds_by_section(), seconds, steps, settings.timestep)
+            lines += summary.timings(
+                simulation.plan.seconds_by_section(), seconds, steps, settings.timestep
+            )
         lines.append(
             f"step {simulation.step} of {len(project.system.atoms)} atoms, in {target.precision} precision, "
             f"on {options.threads} thread{'s' * (options.threads > 1)} with {target.processor.vector_bits}-bit vectors"
@@ -83,12 +89,22 @@ def _refuse_early(project: Project, options: RunOptions) -> None:
             raise InputError("there are no velocities here", Location(project.files["conf"]), hint)
     if options.final is not None:
         require_known_format(options.final)
-        if options.final.is_dir() or not (options.final.parent.is_dir() or options.final.parent.resolve() == options.out.resolve()):
-            raise InputError("cannot write a file at this path", Location(options.final), "does its folder exist?")
+        if options.final.is_dir() or not (
+            options.final.parent.is_dir() or options.final.parent.resolve() == options.out.resolve()
+        ):
+            raise InputError(
+                "cannot write a file at this path",
+                Location(options.final),
+                "does its folder exist?",
+            )
     inputs = {path.resolve() for path in project.files.values()}
     for path in filter(None, (*folder.results_in(options.out), options.final)):
         if path.resolve() in inputs:
-            raise InputError("the run would overwrite its own input", Location(path), "choose another --out or --fin")
+            raise InputError(
+                "the run would overwrite its own input",
+                Location(path),
+                "choose another --out or --fin",
+            )
 
 
 def _require_fresh(options: RunOptions) -> None:
@@ -101,7 +117,11 @@ def _require_fresh(options: RunOptions) -> None:
 
 def _advance(simulation: Simulation, recorder: Recorder) -> None:
     settings, output = simulation.settings, simulation.settings.output
-    intervals = [every for every in (output.energy_every, output.print_every, output.trajectory_every) if every]
+    intervals = [
+        every
+        for every in (output.energy_every, output.print_every, output.trajectory_every)
+        if every
+    ]
     first_step, stretch = simulation.step, 1
     started = saved = time.perf_counter()
     with _noting_signals() as interrupted, _progress_bar(first_step, settings.steps) as bar:
@@ -116,11 +136,15 @@ def _advance(simulation: Simulation, recorder: Recorder) -> None:
                 if _is_due(step, output.print_every):
                     bar.write(_one_line(sample), sys.stdout)
             else:
-                steps = min(settings.steps - step, stretch, *(every - step % every for every in intervals))
+                steps = min(
+                    settings.steps - step, stretch, *(every - step % every for every in intervals)
+                )
                 simulation.advance(steps)
                 stretch = int(steps * _SECONDS_OF_A_STRETCH / (time.perf_counter() - before)) + 1
             now = time.perf_counter()
-            speed = summary.ns_per_day((simulation.step - first_step) * settings.timestep, now - started)
+            speed = summary.ns_per_day(
+                (simulation.step - first_step) * settings.timestep, now - started
+            )
             bar.set_postfix_str(f"{speed:.1f} ns/day", refresh=False)
             bar.update(simulation.step - step)
             if now - saved > _SECONDS_BETWEEN_CHECKPOINTS:
@@ -134,7 +158,9 @@ def _is_due(step: int, every: int) -> bool:
 
 def _one_line(sample: Sample) -> str:
     shown = {"potential": (sample.energies.potential, "kJ/mol")}
-    shown |= {name: sample.reports[name] for name in ("temperature", "pressure") if name in sample.reports}
+    shown |= {
+        name: sample.reports[name] for name in ("temperature", "pressure") if name in sample.reports
+    }
     values = ", ".join(f"{name} {value:.7g} {unit}" for name, (value, unit) in shown.items())
     return f"step {sample.step}, {sample.time:g} ps: {values}"
 
@@ -154,7 +180,11 @@ def _progress_bar(first_step: int, steps: int) -> "tqdm[NoReturn]":
 def _noting_signals() -> Iterator[threading.Event]:
     """An interruption waits for the end of a step, where a checkpoint can be written."""
     interrupted = threading.Event()
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    numbers = (
+        (signal.SIGINT, signal.SIGTERM)
+        if threading.current_thread() is threading.main_thread()
+        else ()
+    )
     handlers = {number: signal.signal(number, lambda *_: interrupted.set()) for number in numbers}
     try:
         yield interrupted

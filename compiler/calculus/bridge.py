@@ -82,7 +82,9 @@ class Bridge:
         by_power: dict[int, list[Node]] = {}
         for term in expression.args:
             rest, power = _split_power_of_r(term)
-            by_power.setdefault(min(power, 0), []).append(self.to_graph(rest if power < 0 else term))
+            by_power.setdefault(min(power, 0), []).append(
+                self.to_graph(rest if power < 0 else term)
+            )
         powers = sorted(by_power.keys() | {0})
         nested = graph.ZERO
         for power, following in zip(powers, [*powers[1:], 0], strict=True):
@@ -140,7 +142,9 @@ def _split_power_of_r(term: Expr) -> tuple[Expr, int]:
 
 def _times_power_of_r(node: Node, power: int) -> Node:
     if power >= 0:
-        return node * (_whole_power(DISTANCE_SQUARED, power // 2) * _whole_power(DISTANCE, power % 2))
+        return node * (
+            _whole_power(DISTANCE_SQUARED, power // 2) * _whole_power(DISTANCE, power % 2)
+        )
     times, remainder = divmod(-power, _LARGEST_FORMED_POWER)
     for part in [_LARGEST_FORMED_POWER] * times + [remainder]:
         node *= _whole_power(INVERSE_DISTANCE, part)

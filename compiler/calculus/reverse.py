@@ -9,7 +9,13 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from mdl.compiler.calculus.bridge import Bridge, Expr, divided_by_r, is_simple_power, partial_derivatives
+from mdl.compiler.calculus.bridge import (
+    Bridge,
+    Expr,
+    divided_by_r,
+    is_simple_power,
+    partial_derivatives,
+)
 from mdl.compiler.derivatives import Derived
 from mdl.dsl import graph
 from mdl.dsl.graph import Node
@@ -86,7 +92,9 @@ class _Tape:
                 continue
             applies &= ~self._at_cusp(node)
             formula = self._formulas[node]
-            moving = [s for s in sorted(formula.free_symbols, key=str) if self._varies[self._steps[s]]]
+            moving = [
+                s for s in sorted(formula.free_symbols, key=str) if self._varies[self._steps[s]]
+            ]
             for symbol, partial in partial_derivatives(formula, moving).items():
                 shares[self._steps[symbol]].append(_Share(applies, slope * partial))
         return shares

@@ -33,7 +33,9 @@ class Arithmetic:
             case "constant":
                 assert isinstance(number := op.attribute, int | float)
                 with np.errstate(over="ignore"):
-                    return filled(result, float(np.float32(number)) if source.element == F32 else number)
+                    return filled(
+                        result, float(np.float32(number)) if source.element == F32 else number
+                    )
             case "iota":
                 return ir.Constant(result, list(range(source.lanes)) if source.lanes > 1 else 0)
             case name if is_float and name in _ON_FLOATS:

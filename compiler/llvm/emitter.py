@@ -32,7 +32,9 @@ def emit(kernel: Kernel, symbol: str, processor: Processor) -> str:
 
     entry = ir.Function(module, ir.FunctionType(INT32, types[:3]), symbol)
     builder = Builder(entry.append_basic_block())
-    addresses = [builder.table_entry(entry.args[0], row, POINTER) for row in emitter.memory.rows.values()]
+    addresses = [
+        builder.table_entry(entry.args[0], row, POINTER) for row in emitter.memory.rows.values()
+    ]
     builder.call(body, [*entry.args, *addresses])
     builder.ret(INT32(0))
     return _with_attributes(str(module), processor)

@@ -47,7 +47,9 @@ def link(integrator: Program, couplings: Sequence[Program] = ()) -> Linked:
     )
 
 
-def _no_such_hook(integrator: Program, hooks: list[str], place: Instruction, name: str) -> SpecError:
+def _no_such_hook(
+    integrator: Program, hooks: list[str], place: Instruction, name: str
+) -> SpecError:
     if name in hooks:
         hint = f"write the blocks in the order of the hooks: {', '.join(hooks)}"
         return SpecError(f"`{name}` comes earlier in `{integrator.name}`", place.span, hint=hint)

@@ -51,7 +51,9 @@ class Scheduled:
 
 def schedule(linked: Linked, constrained: bool) -> list[Scheduled]:
     variables = linked.variables
-    instructions = [i for i in linked.instructions if constrained or not isinstance(i.action, Constrain)]
+    instructions = [
+        i for i in linked.instructions if constrained or not isinstance(i.action, Constrain)
+    ]
     _check_order(instructions, variables)
     groups: list[_Group] = []
     for instruction in _live(instructions, linked):
@@ -113,7 +115,9 @@ def _check_order(instructions: list[Instruction], variables: Mapping[str, Variab
 def _live(instructions: list[Instruction], linked: Linked) -> list[Instruction]:
     """The instructions that matter. Those that matter only to reports are guarded as such."""
     variables = linked.variables
-    always = _whole((name for name, each in variables.items() if each.lifetime == "state"), variables)
+    always = _whole(
+        (name for name, each in variables.items() if each.lifetime == "state"), variables
+    )
     for_reports = _whole((report.variable for report in linked.reports), variables)
     kept = []
     for instruction in reversed(instructions):
@@ -163,14 +167,22 @@ class _Group:
                 self.domain,
                 tuple(action for action in self.actions if isinstance(action, Work)),
                 tuple(sorted(self.writes & (lasting | elsewhere))),
-                tuple(variables[name] for name in sorted(self.reads | self.writes) if name in variables),
+                tuple(
+                    variables[name]
+                    for name in sorted(self.reads | self.writes)
+                    if name in variables
+                ),
             ),
             self.guard,
         )
 
 
 def _place(
-    work: Work, domain: str, guard: str | None, groups: list[_Group], variables: Mapping[str, Variable]
+    work: Work,
+    domain: str,
+    guard: str | None,
+    groups: list[_Group],
+    variables: Mapping[str, Variable],
 ) -> None:
     """Joins the latest pass over this domain, unless something it depends on lies in between."""
     alone = _Group(domain, guard).add(work, variables)

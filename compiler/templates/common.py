@@ -30,8 +30,10 @@ class Box:
     def translation(self, counts: Vector) -> Vector:
         whole = counts.to(F64)
         return Vector(
-            sum((whole[row] * self.rows[row][axis] for row in range(axis + 1, 3)),
-                whole[axis] * self.heights[axis])
+            sum(
+                (whole[row] * self.rows[row][axis] for row in range(axis + 1, 3)),
+                whole[axis] * self.heights[axis],
+            )
             for axis in AXES
         )
 

@@ -4,7 +4,18 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from mdl.compiler.derivatives import Derived
-from mdl.compiler.embedded import F64, I32, Array, Lanes, Value, Vector, constant, loop, share, thread
+from mdl.compiler.embedded import (
+    F64,
+    I32,
+    Array,
+    Lanes,
+    Value,
+    Vector,
+    constant,
+    loop,
+    share,
+    thread,
+)
 from mdl.compiler.lowering import lower
 from mdl.compiler.templates.common import Box, VirialSum, positions, read_global
 from mdl.dsl.graph import Input, Node

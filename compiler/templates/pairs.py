@@ -20,7 +20,14 @@ from mdl.compiler.embedded import (
 )
 from mdl.compiler.lowering import lower
 from mdl.compiler.templates.common import Box, VirialSum, read_global
-from mdl.compiler.templates.tiles import Head, TileList, Tiling, cluster_count, slot_groups, slot_types
+from mdl.compiler.templates.tiles import (
+    Head,
+    TileList,
+    Tiling,
+    cluster_count,
+    slot_groups,
+    slot_types,
+)
 from mdl.dsl import graph
 from mdl.dsl.graph import Input, Node
 
@@ -37,6 +44,8 @@ class PairLoop:
     fields: tuple[tuple[str, int], ...]  # per-atom parameters and their components, as in `sites`
     shapes: tuple[Shape, ...]
     tiling: Tiling
+    # Lattice vectors so short that two atoms' nearest image may not be that of their groups.
+    wrapped: tuple[int, ...] = ()
 
     @cached_property
     def force_columns(self) -> list[int]:
@@ -67,8 +76,10 @@ class _Row:
 
 
 class _Block:
-    def __init__(self, pairs: PairLoop, head: Callable[[int], Value], shape: Shape, box: Box) -> None:
-        self._pairs, self._head, self.shape = pairs, head, shape
+    def __init__(
+        self, pairs: PairLoop, head: Callable[[int], Value], shape: Shape, box: Box
+    ) -> None:
+        self._pairs, self._head, self.shape, self._box = pairs, head, shape, box
         self.shift = box.translation(Vector.of(lambda axis: head(Head.IMAGE + axis)))
         self.first_slot = head(Head.SLOT)
         shift = self.shift.to(pairs.tiling.real)
@@ -78,17 +89,32 @@ class _Block:
         listed = TileList(self._pairs.tiling)
         for tile in loop(self._head(Head.FIRST_TILE), self._head(Head.END_TILE)):
             cluster, mask = listed.clusters[thread(), tile], listed.masks[thread(), tile]
-            yield _Tile(self._pairs, self.rows, cluster, mask)
+            yield _Tile(self._pairs, self.rows, cluster, mask, self._box)
 
 
 class _Tile:
-    def __init__(self, pairs: PairLoop, rows: list[_Row], cluster: Value, mask: Value) -> None:
+    def __init__(
+        self, pairs: PairLoop, rows: list[_Row], cluster: Value, mask: Value, box: Box
+    ) -> None:
         self._pairs, self._rows, self.cluster, self._mask = pairs, rows, cluster, mask
         tiling = pairs.tiling
         self.lanes = Lanes(0, tiling.lanes)
         self.slots = Lanes(cluster * tiling.lanes, tiling.lanes)
         self._fields = [tiling.sites[cluster, at, self.lanes] for at in range(tiling.fields)]
         self.arms = [Vector(self._fields[:3]) - row.position for row in rows]
+        self.wraps: list[dict[int, Value]] = [
+            {} for _ in rows
+        ]  # by lattice vector: how many came off
+        for axis in sorted(pairs.wrapped, reverse=True):
+            inverse, edge = (
+                box.inverse_heights[axis].to(tiling.real),
+                box.rows[axis].to(tiling.real),
+            )
+            for row, arm in enumerate(self.arms):
+                self.wraps[row][axis] = count = (arm[axis] * inverse).round()
+                self.arms[row] = Vector(
+                    arm[k] - edge[k] * count if k <= axis else arm[k] for k in range(3)
+                )
 
     def evaluate(
         self, row: int, nodes: Sequence[Node], column: Callable[["_Tile", _Row, int], Value]
@@ -136,9 +162,12 @@ def pair_forces(pairs: PairLoop, add_outer: bool) -> None:
             forces[thread(), cluster, axis, lanes] = 0
 
     def column(tile: _Tile, row: _Row, index: int) -> Value:
-        return pairs.by_type_and_slot[row.type, tile.cluster, pairs.force_columns.index(index), lanes]
+        return pairs.by_type_and_slot[
+            row.type, tile.cluster, pairs.force_columns.index(index), lanes
+        ]
 
     image_virial = VirialSum(1)
+    across_wraps = {axis: Vector.accumulator(tiling.real(tiling.lanes)) for axis in pairs.wrapped}
     for block in _own_blocks(pairs):
         on_rows = [Vector.accumulator(tiling.real(tiling.lanes)) for _ in block.rows]
         for tile in block.tiles():
@@ -149,6 +178,8 @@ def pair_forces(pairs: PairLoop, add_outer: bool) -> None:
                     pull = tile.arms[row] * tile.evaluate(row, [slope], column)[0]
                     on_rows[row].set(on_rows[row] + pull)
                     on_cluster -= pull
+                    for axis, count in tile.wraps[row].items():
+                        across_wraps[axis].set(across_wraps[axis] + pull * count)
             for axis, component in enumerate(on_cluster):
                 forces[thread(), tile.cluster, axis, lanes] = component
 
@@ -157,6 +188,8 @@ def pair_forces(pairs: PairLoop, add_outer: bool) -> None:
             for axis, component in enumerate(total):
                 forces[thread(), atom.cluster, axis, atom.lane] += component
         image_virial.add(block.shift, sum(totals[1:], totals[0]))
+    for axis, across in across_wraps.items():
+        image_virial.add(Box().rows[axis], Vector(part.sum() for part in across))
 
     # The virial of all pairs is that of the atoms where they are, plus that of the shifts.
     site_virial = VirialSum(tiling.lanes)

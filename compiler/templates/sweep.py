@@ -87,7 +87,9 @@ class _Body:
             drawn = _draw(work.target, elements)[: self._variables[work.target].size]
             return {(work.target, part): value for part, value in enumerate(drawn)}
         if isinstance(work, Collect):
-            return {(work.target, p): self._collect(work.target, p, elements) for p in work.components}
+            return {
+                (work.target, p): self._collect(work.target, p, elements) for p in work.components
+            }
         parts, nodes = zip(*work.values, strict=True)
         values = lower(nodes, lambda source: self._read(source, elements), F64)
         if isinstance(work, Assign):
@@ -117,7 +119,9 @@ class _Body:
         if work.grouping in PARTITIONS:
             self._array(work.target).add_at((part, groups), value, elements.mask)
         else:
-            self._partial_sums(work.target).add_at((thread(), part, groups, iota(self._lanes)), value)
+            self._partial_sums(work.target).add_at(
+                (thread(), part, groups, iota(self._lanes)), value
+            )
 
     def _collect(self, name: str, part: int, element: Lanes) -> Value:
         total = Variable(0.0, F64(self._lanes))

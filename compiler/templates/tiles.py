@@ -10,9 +10,11 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from mdl.compiler.embedded import I32, I64, Array, Type, Value
+from mdl.compiler.target import Target
 from mdl.compiler.templates.common import PADDED_ROW
 
 BLOCK_ROWS = 4
+_FEWEST_LANES = 4  # below this, the work for each tile outweighs the work on its pairs
 
 
 class Head(IntEnum):
@@ -45,6 +47,10 @@ class Tiling:
 
     def forces(self, prefix: str) -> Array:
         return Array(f"{prefix}forces", self.real, None, None, 3, self.lanes)
+
+
+def tiling_for(target: Target, atom_fields: int) -> Tiling:
+    return Tiling(target.real, max(target.lanes(target.real), _FEWEST_LANES), 3 + atom_fields)
 
 
 class TileList:

@@ -19,8 +19,15 @@ def new_parser(name: str, description: str) -> argparse.ArgumentParser:
     return parser
 
 
-def add_target_options(parser: argparse.ArgumentParser, precision: Precision | None = "mixed") -> None:
-    parser.add_argument("--precision", choices=("mixed", "double"), default=precision, help=f"default: {precision or 'both'}")
+def add_target_options(
+    parser: argparse.ArgumentParser, precision: Precision | None = "mixed"
+) -> None:
+    parser.add_argument(
+        "--precision",
+        choices=("mixed", "double"),
+        default=precision,
+        help=f"default: {precision or 'both'}",
+    )
     parser.add_argument("--device", default="cpu", help="default: cpu")
 
 

@@ -11,7 +11,13 @@ import numpy as np
 from mdl.cli.common import DONE, add_target_options, execute, new_parser, target_of, whole_number
 from mdl.runtime.engine.workspace import available_cores
 from mdl.runtime.forces.single_point import single_point
-from mdl.runtime.project.loading import FILES, UNIMPLEMENTED_FILES, Project, load_project, read_project_file
+from mdl.runtime.project.loading import (
+    FILES,
+    UNIMPLEMENTED_FILES,
+    Project,
+    load_project,
+    read_project_file,
+)
 from mdl.runtime.run import RunOptions, run
 
 _FEWEST_ATOMS_A_THREAD = 400
@@ -23,34 +29,61 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     running = commands.add_parser("run", help="run a simulation", allow_abbrev=False)
     _add_inputs(running)
-    running.add_argument("--out", type=Path, metavar="DIR", help="default: out, beside the mdl.toml")
-    running.add_argument("--steps", type=whole_number(0, 2**53), metavar="N", help="the step to end at")
-    running.add_argument("--fin", type=Path, metavar="FILE", help="the final configuration: .cnf, .g96 or .gro")
+    running.add_argument(
+        "--out", type=Path, metavar="DIR", help="default: out, beside the mdl.toml"
+    )
+    running.add_argument(
+        "--steps", type=whole_number(0, 2**53), metavar="N", help="the step to end at"
+    )
+    running.add_argument(
+        "--fin", type=Path, metavar="FILE", help="the final configuration: .cnf, .g96 or .gro"
+    )
     again = running.add_mutually_exclusive_group()
-    again.add_argument("--resume", action="store_true", help="continue the run in the output folder")
-    again.add_argument("--overwrite", action="store_true", help="replace the run in the output folder")
+    again.add_argument(
+        "--resume", action="store_true", help="continue the run in the output folder"
+    )
+    again.add_argument(
+        "--overwrite", action="store_true", help="replace the run in the output folder"
+    )
     running.set_defaults(command=_run)
 
-    energy = commands.add_parser("energy", help="evaluate a configuration as it is", allow_abbrev=False)
+    energy = commands.add_parser(
+        "energy", help="evaluate a configuration as it is", allow_abbrev=False
+    )
     _add_inputs(energy)
-    energy.add_argument("--json", action="store_true", help="print energies, forces and virial as JSON")
+    energy.add_argument(
+        "--json", action="store_true", help="print energies, forces and virial as JSON"
+    )
     energy.set_defaults(command=_energy)
     return execute(parser, arguments)
 
 
 def _add_inputs(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", nargs="?", type=Path, metavar="FOLDER", help="where the mdl.toml is; default: here")
+    parser.add_argument(
+        "folder",
+        nargs="?",
+        type=Path,
+        metavar="FOLDER",
+        help="where the mdl.toml is; default: here",
+    )
     for name, meaning in FILES.items():
         parser.add_argument(f"--{name}", type=Path, metavar="FILE", help=meaning)
     for name in UNIMPLEMENTED_FILES:
         parser.add_argument(f"--{name}", type=Path, help=argparse.SUPPRESS)
-    parser.add_argument("--threads", type=whole_number(1, 1024), metavar="N", help="default: as many cores as pay off")
+    parser.add_argument(
+        "--threads",
+        type=whole_number(1, 1024),
+        metavar="N",
+        help="default: as many cores as pay off",
+    )
     add_target_options(parser)
 
 
 def _load(options: argparse.Namespace) -> tuple[Project, Path, int]:
     """The project, its folder, and the number of threads."""
-    flags = {name: path for name in (*FILES, *UNIMPLEMENTED_FILES) if (path := getattr(options, name))}
+    flags = {
+        name: path for name in (*FILES, *UNIMPLEMENTED_FILES) if (path := getattr(options, name))
+    }
     has_own_system = options.folder is None and "topo" in flags
     root = None if has_own_system else read_project_file(options.folder or Path())
     project = load_project(root, flags)
@@ -72,7 +105,9 @@ def _run(options: argparse.Namespace) -> int:
 def _energy(options: argparse.Namespace) -> int:
     target = target_of(options)
     project, _, threads = _load(options)
-    result = single_point(project.system, project.configuration, project.settings, project.library, target, threads)
+    result = single_point(
+        project.system, project.configuration, project.settings, project.library, target, threads
+    )
     energies = result.energies
     if options.json:
         fields = {

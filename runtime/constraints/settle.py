@@ -29,7 +29,9 @@ def settle(lanes: int) -> None:
         z_axis = old_sides[0].cross(old_sides[1]).unit()
         x_axis = (apex - centre).cross(z_axis).unit()
         axes = x_axis, z_axis.cross(x_axis), z_axis
-        moved = [Vector((point - centre).dot(axis) for axis in axes) for point in (apex, left, right)]
+        moved = [
+            Vector((point - centre).dot(axis) for axis in axes) for point in (apex, left, right)
+        ]
         old = [Vector(side.dot(axis) for axis in axes) for side in old_sides]
 
         sin_pitch = moved[0].z / to_apex
@@ -37,7 +39,11 @@ def settle(lanes: int) -> None:
         sin_roll = (moved[1].z - moved[2].z) / (2 * half_base * cos_pitch)
         across, skew = half_base * _cosine(sin_roll), half_base * sin_roll * sin_pitch
         base_y = (to_apex - height) * cos_pitch
-        tilted = [(0 * across, to_apex * cos_pitch), (-across, base_y - skew), (across, base_y + skew)]
+        tilted = [
+            (0 * across, to_apex * cos_pitch),
+            (-across, base_y - skew),
+            (across, base_y + skew),
+        ]
 
         # No torque: along * sin(turn) + normal * cos(turn) = torque.
         (b, c), (_, (bx, by), (cx, cy)) = old, tilted
@@ -50,5 +56,7 @@ def settle(lanes: int) -> None:
 
         report(~(cos_turn < math.inf), atoms[0], atoms[1])
         for atom, (x, y), kept in zip(atoms, tilted, moved, strict=True):
-            in_plane = axes[0] * (x * cos_turn - y * sin_turn) + axes[1] * (x * sin_turn + y * cos_turn)
+            in_plane = axes[0] * (x * cos_turn - y * sin_turn) + axes[1] * (
+                x * sin_turn + y * cos_turn
+            )
             place(atom, centre + in_plane + z_axis * kept.z)

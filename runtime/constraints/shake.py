@@ -62,7 +62,11 @@ def shake_alike(links: tuple[tuple[int, int], ...], lanes: int) -> None:
         old = [old_position(atom) for atom in atoms]
         new = [new_position(atom).variables() for atom in atoms]
         constraints = [
-            _Constraint(_lengths[at, clusters], old[b] - old[a], [inverse_masses[k, clusters] for k in (a, b)])
+            _Constraint(
+                _lengths[at, clusters],
+                old[b] - old[a],
+                [inverse_masses[k, clusters] for k in (a, b)],
+            )
             for at, (a, b) in enumerate(links)
         ]
         sweeps, moved = Variable(0, I32), Variable(True, BOOL(lanes))

@@ -38,7 +38,9 @@ class Solvers:
             prepared
             for each in system.constraints
             if len(each.atoms)
-            for prepared in (_settle if each.solver == "settle" else _shake)(each, system.atoms, lanes)
+            for prepared in (_settle if each.solver == "settle" else _shake)(
+                each, system.atoms, lanes
+            )
         ]
 
     def __bool__(self) -> bool:
@@ -83,21 +85,27 @@ def _shake(constraints: Constraints, atoms: Atoms, lanes: int) -> Iterator[Prepa
     for alike in _alike(constraints.atoms, len(atoms)):
         if alike.atoms.shape[1] >= _FEWEST_ALIKE:
             left[alike.constraints] = False
-            yield recipe(shake_alike, alike.links, lanes), {
-                "atoms": padded(alike.atoms, lanes, np.int32),
-                "inverse_masses": padded(1 / atoms.masses[alike.atoms], lanes, np.float64),
-                "lengths": padded(constraints.lengths[alike.constraints], lanes, np.float64),
-                "tolerance": tolerance,
-            }
+            yield (
+                recipe(shake_alike, alike.links, lanes),
+                {
+                    "atoms": padded(alike.atoms, lanes, np.int32),
+                    "inverse_masses": padded(1 / atoms.masses[alike.atoms], lanes, np.float64),
+                    "lengths": padded(constraints.lengths[alike.constraints], lanes, np.float64),
+                    "tolerance": tolerance,
+                },
+            )
     if left.any():
         order, bounds = _clusters(constraints.atoms[left], len(atoms))
-        yield recipe(shake_any), {
-            "atoms": aligned(constraints.atoms[left][order].T, np.int32),
-            "lengths": aligned([constraints.lengths[left][order]], np.float64),
-            "cluster_bounds": aligned(bounds, np.int32),
-            "prepared": np.zeros((len(order), 5)),
-            "tolerance": tolerance,
-        }
+        yield (
+            recipe(shake_any),
+            {
+                "atoms": aligned(constraints.atoms[left][order].T, np.int32),
+                "lengths": aligned([constraints.lengths[left][order]], np.float64),
+                "cluster_bounds": aligned(bounds, np.int32),
+                "prepared": np.zeros((len(order), 5)),
+                "tolerance": tolerance,
+            },
+        )
 
 
 def _settle(constraints: Constraints, atoms: Atoms, lanes: int) -> Iterator[Prepared]:
@@ -116,11 +124,18 @@ def _settle(constraints: Constraints, atoms: Atoms, lanes: int) -> Iterator[Prep
             solved[alike.constraints[:, fits]] = True
             if fits.any():
                 masses, (base, leg, _) = masses[:, fits], sides[:, fits]
-                triangles = [masses[1] / masses.sum(axis=0), base / 2, np.sqrt(leg**2 - base**2 / 4)]
-                yield recipe(settle, lanes), {
-                    "atoms": padded(members[:, fits], lanes, np.int32),
-                    "triangles": padded(triangles, lanes, np.float64),
-                }
+                triangles = [
+                    masses[1] / masses.sum(axis=0),
+                    base / 2,
+                    np.sqrt(leg**2 - base**2 / 4),
+                ]
+                yield (
+                    recipe(settle, lanes),
+                    {
+                        "atoms": padded(members[:, fits], lanes, np.int32),
+                        "triangles": padded(triangles, lanes, np.float64),
+                    },
+                )
     if not solved.all():
         atom = atoms.describe(constraints.atoms[~solved][0, 0])
         raise InputError(

@@ -57,7 +57,9 @@ def baths_of_atoms(system: System, thermostat: Thermostat | None) -> tuple[Ints,
     """The centre bath and the internal bath of each atom. Without a thermostat there is one."""
     if thermostat is None:
         return (np.zeros(len(system.atoms), np.int64),) * 2
-    table = np.array([(each.end, each.centre_bath, each.internal_bath) for each in thermostat.ranges])
+    table = np.array(
+        [(each.end, each.centre_bath, each.internal_bath) for each in thermostat.ranges]
+    )
     sizes = np.diff(table[:, 0], prepend=0)
     return np.repeat(table[:, 1], sizes), np.repeat(table[:, 2], sizes)
 

@@ -45,8 +45,7 @@ class Simulation:
     ) -> None:
         self.system, self.settings = system, settings
         self._workspace = workspace = Workspace(target, threads)
-        self.field = field = ForceField(workspace, system, settings, library)
-        field.place(configuration)
+        self.field = field = ForceField(workspace, system, configuration, settings, library)
         velocities = workspace.zeros("v", workspace["x"].shape)
         velocities.T[:] = 0 if configuration.velocities is None else configuration.velocities
         workspace.scalar("step", 0)
@@ -63,7 +62,10 @@ class Simulation:
         self._begin = Call(recipe(begin_step), "integrator")
         end = Call(recipe(end_step), "integrator")
         self.plan = field.plan([self._begin, *self._stepper.calls, end])
-        steppers = [Stepper([use], library, field, solvers, sizes) for use in protocol.preparations(settings)]
+        steppers = [
+            Stepper([use], library, field, solvers, sizes)
+            for use in protocol.preparations(settings)
+        ]
         self._preparation = field.plan([call for each in steppers for call in each.calls])
 
     @property

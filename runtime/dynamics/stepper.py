@@ -39,7 +39,9 @@ class Stepper:
             for parameter in program.parameters.values():
                 self._initialise(program, parameter, use.parameters)
             for state in program.states.values():
-                self._initialise(program, state, {} if state.default else {state.name: np.zeros(state.shape)})
+                self._initialise(
+                    program, state, {} if state.default else {state.name: np.zeros(state.shape)}
+                )
 
         self.calls: list[Call] = []
         self.evaluates_forces = False
@@ -71,7 +73,12 @@ class Stepper:
             if variable.name not in workspace:
                 workspace.zeros(variable.name, (variable.size, size))
             if variable.name in summed and variable.domain not in PARTITIONS:
-                shape = (workspace.threads, variable.size, size + _SPARE_BATHS, workspace.target.lanes(F64))
+                shape = (
+                    workspace.threads,
+                    variable.size,
+                    size + _SPARE_BATHS,
+                    workspace.target.lanes(F64),
+                )
                 workspace.zeros(f"partial.{variable.name}", shape)
 
     def reports(self) -> dict[str, tuple[float, str]]:

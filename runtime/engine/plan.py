@@ -34,17 +34,25 @@ class Call:
 
 class Plan:
     def __init__(
-        self, workspace: Workspace, calls: Sequence[Call], grow_lists: Callable[[], None] | None = None
+        self,
+        workspace: Workspace,
+        calls: Sequence[Call],
+        grow_lists: Callable[[], None] | None = None,
     ) -> None:
         self._workspace, self.calls, self._grow_lists = workspace, list(calls), grow_lists
         self._entries = aligned_zeros((len(calls), len(Entry)), np.int64)
         self._control = aligned_zeros((Control.SIZE,), np.int64)
-        self._runner = Call(recipe(run_plan), "", {"entries": self._entries, "control": self._control})
+        self._runner = Call(
+            recipe(run_plan), "", {"entries": self._entries, "control": self._control}
+        )
         self._pool = ThreadPoolExecutor(workspace.threads, "mdl")
         self._link()
 
         system = ctypes.CDLL(None)
-        for slot, function in (Control.YIELD, system.sched_yield), (Control.CLOCK, system.clock_gettime):
+        for slot, function in (
+            (Control.YIELD, system.sched_yield),
+            (Control.CLOCK, system.clock_gettime),
+        ):
             self._control[slot] = ctypes.cast(function, ctypes.c_void_p).value
         self._control[Control.CLOCK_ID] = time.CLOCK_MONOTONIC
         has_own_cores = workspace.threads <= available_cores()
@@ -56,21 +64,32 @@ class Plan:
         while self.calls:
             if self._linked_version != self._workspace.version:
                 self._link()
-            control[[Control.FIRST_ENTRY, Control.REPEATS, Control.HALTED]] = first_entry, repeats, 0
+            control[[Control.FIRST_ENTRY, Control.REPEATS, Control.HALTED]] = (
+                first_entry,
+                repeats,
+                0,
+            )
             self._workspace["status"][:] = 0
             self._on_all_threads()
             if not control[Control.HALTED]:
                 return
-            reason, first, second = max(self._workspace["status"][:, :3].tolist(), key=lambda row: row[0])
+            reason, first, second = max(
+                self._workspace["status"][:, :3].tolist(), key=lambda row: row[0]
+            )
             if reason != Reason.LIST_FULL or self._grow_lists is None:
                 raise Halt(Reason(reason), (first, second))
             self._grow_lists()
-            first_entry, repeats = control[Control.LAST_ENTRY], repeats - control[Control.LAST_REPEAT]
+            first_entry, repeats = (
+                control[Control.LAST_ENTRY],
+                repeats - control[Control.LAST_REPEAT],
+            )
 
     def seconds_by_section(self) -> dict[str, float]:
         """As the first thread saw it, its waiting for the others included."""
         nanoseconds = Counter[str]()
-        for call, spent in zip(self.calls, self._entries[:, Entry.NANOSECONDS].tolist(), strict=True):
+        for call, spent in zip(
+            self.calls, self._entries[:, Entry.NANOSECONDS].tolist(), strict=True
+        ):
             nanoseconds[call.section] += spent
         return {section: spent / 1e9 for section, spent in nanoseconds.items()}
 
@@ -99,7 +118,8 @@ class Plan:
         bound = call.bindings.get(buffer.name, buffer.name)
         array = self._workspace[bound] if isinstance(bound, str) else bound
         fits = array.ndim == len(buffer.extents) and all(
-            wanted in (None, found) for wanted, found in zip(buffer.extents, array.shape, strict=False)
+            wanted in (None, found)
+            for wanted, found in zip(buffer.extents, array.shape, strict=False)
         )
         if not (fits and array.dtype == buffer.element.numpy_name and array.flags.c_contiguous):
             raise CompilerError(f"{buffer} cannot be bound to {array.dtype}{list(array.shape)}")

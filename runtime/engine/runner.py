@@ -76,7 +76,9 @@ def run_plan() -> None:
 
 
 def _now() -> Value:
-    call(_control[Control.CLOCK], _control[Control.CLOCK_ID].to(I32), _control.address(Control.TIME))
+    call(
+        _control[Control.CLOCK], _control[Control.CLOCK_ID].to(I32), _control.address(Control.TIME)
+    )
     return _control[Control.TIME] * 10**9 + _control[Control.TIME + 1]
 
 

@@ -55,7 +55,9 @@ class Workspace:
     def __contains__(self, name: str) -> bool:
         return name in self._arrays
 
-    def zeros(self, name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:
+    def zeros(
+        self, name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float64
+    ) -> NDArray[Any]:
         return self._add(name, aligned_zeros(shape, dtype))
 
     def put(self, name: str, values: ArrayLike, dtype: DTypeLike = np.float64) -> NDArray[Any]:

@@ -40,7 +40,9 @@ def explaining(field: ForceField, step: Callable[[], int]) -> Iterator[None]:
 def require_finite(energies: Energies, field: ForceField, step: int) -> None:
     for label, energy in energies.terms.items():
         if not np.isfinite(energy):
-            suspects = [each for each in _suspects(field, None) if each.term.startswith(f"`{label}`")]
+            suspects = [
+                each for each in _suspects(field, None) if each.term.startswith(f"`{label}`")
+            ]
             culprit = _describe(max(suspects, key=lambda each: each.size), field)
             raise SimulationError(f"step {step}: the energy of {culprit} is not finite")
 
@@ -117,7 +119,9 @@ def _worst(
             r = np.linalg.norm(nearest_image(points[:, 1] - points[:, 0], field.box), axis=1)
             closest = CLOSEST_SQUARED[8 * np.dtype(dtype).itemsize] ** 0.5
             return {"": r, "squared": r * r, "inverse": 1 / r.clip(closest)}[source.name]
-        return field.workspace[source.name][0] if source.kind == "global" else read_parameter(source)
+        return (
+            field.workspace[source.name][0] if source.kind == "global" else read_parameter(source)
+        )
 
     with np.errstate(all="ignore"):
         values = on_arrays(derived.outputs, read, dtype)

@@ -32,19 +32,35 @@ class Evaluation:
 
 class ForceField:
     def __init__(
-        self, workspace: Workspace, system: System, settings: Settings, library: Library
+        self,
+        workspace: Workspace,
+        system: System,
+        start: Configuration,
+        settings: Settings,
+        library: Library,
     ) -> None:
         self.workspace, self.system = workspace, system
         atoms = len(system.atoms)
-        for name, shape in {"x": (3, atoms), "f": (3, atoms), "box": (9, 1), "virial": (9, 1)}.items():
+        for name, shape in {
+            "x": (3, atoms),
+            "f": (3, atoms),
+            "box": (9, 1),
+            "virial": (9, 1),
+        }.items():
             workspace.zeros(name, shape)
         workspace.zeros("thread_forces", (workspace.threads, 3, atoms))
         for name in VIRIAL_PARTS:
             workspace.per_thread(name)
-        for name, value in ("lambda", settings.lambda_), ("time", settings.start_time), ("periodic", 0):
+        for name, value in (
+            ("lambda", settings.lambda_),
+            ("time", settings.start_time),
+            ("periodic", 0),
+        ):
             workspace.scalar(name, value)
         workspace.flag(SEARCH_DUE)
         workspace.flag(REPORTING)
+        self.place(start)
+        whole = Configuration(self.positions, None, self.box)
 
         def term(name: str) -> Term:
             spec = library[name]
@@ -57,7 +73,7 @@ class ForceField:
             if len(use.atoms)
         ]
         specs = [term(use.spec) for use in system.pair_terms]
-        self.pairs = PairForce(workspace, system, specs, settings.search) if specs else None
+        self.pairs = PairForce(workspace, system, specs, settings.search, whole) if specs else None
         self._parts: list[PairForce | ListedForce] = [*filter(None, [self.pairs]), *self.listed]
         self._evaluation: Plan | None = None
 
@@ -77,7 +93,9 @@ class ForceField:
 
     @property
     def depends_on_lambda(self) -> bool:
-        terms = [each.derived for each in self.listed] + [*(self.pairs.tables.terms if self.pairs else ())]
+        terms = [each.derived for each in self.listed] + [
+            *(self.pairs.tables.terms if self.pairs else ())
+        ]
         return any(term.dvdl is not ZERO for term in terms)
 
     def search_calls(self) -> list[Call]:

@@ -88,9 +88,13 @@ def _nonzero(bound: Bound, types: Ints) -> Flags:
             is_zero[graph.leaf(source)] = bound.values(source) == 0
     patterns = np.zeros(len(types), np.int64)
     for flags in (np.zeros(len(types), bool), *is_zero.values()):
-        _, examples, patterns = np.unique(2 * patterns + flags, return_index=True, return_inverse=True)
+        _, examples, patterns = np.unique(
+            2 * patterns + flags, return_index=True, return_inverse=True
+        )
     left = [
-        graph.substitute(bound.energy, {leaf: graph.ZERO for leaf in is_zero if is_zero[leaf][atom]})
+        graph.substitute(
+            bound.energy, {leaf: graph.ZERO for leaf in is_zero if is_zero[leaf][atom]}
+        )
         for atom in examples
     ]
     return np.array([energy is not graph.ZERO for energy in left])[patterns]

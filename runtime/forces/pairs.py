@@ -1,14 +1,14 @@
 """The pair terms of a system with their pair list, ready to run."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mdl.compiler.kernels import recipe
 from mdl.compiler.stepping.schedule import REPORTING
-from mdl.compiler.target import Target
 from mdl.compiler.templates.pairs import PairLoop, pair_energies, pair_forces
-from mdl.compiler.templates.tiles import Tiling
+from mdl.compiler.templates.tiles import tiling_for
 from mdl.dsl import graph
 from mdl.dsl.terms import Term
 from mdl.runtime.engine.plan import Call
@@ -16,34 +16,45 @@ from mdl.runtime.engine.workspace import Workspace
 from mdl.runtime.forces.energies import Energies
 from mdl.runtime.forces.pair_tables import tabulate
 from mdl.runtime.model.settings import PairSearch
-from mdl.runtime.model.system import System
+from mdl.runtime.model.system import Configuration, System
 from mdl.runtime.pairlist.blocks import find_blocks
+from mdl.runtime.pairlist.reach import tight_axes
 from mdl.runtime.pairlist.pairlist import SEARCH_DUE, PairList
 from mdl.runtime.pairlist.slots import spread_columns
-
-_FEWEST_LANES = 4  # below this, the work for each tile outweighs the work on its pairs
-
-
-def tiling_for(target: Target, atom_fields: int) -> Tiling:
-    return Tiling(target.real, max(target.lanes(target.real), _FEWEST_LANES), 3 + atom_fields)
 
 
 class PairForce:
     def __init__(
-        self, workspace: Workspace, system: System, specs: Sequence[Term], search: PairSearch
+        self,
+        workspace: Workspace,
+        system: System,
+        specs: Sequence[Term],
+        search: PairSearch,
+        start: Configuration,
     ) -> None:
         self._workspace, self.uses = workspace, system.pair_terms
         self.tables = tables = tabulate(system, specs)
         blocks = find_blocks(system, tables.nonzero)
         self.tiling = tiling = tiling_for(workspace.target, len(tables.fields))
         self._loop = PairLoop(tables.terms, tuple(tables.fields), blocks.shapes, tiling)
+        inner, outer = (
+            tight_axes(system, start, reach)
+            for reach in (search.inner_cutoff or search.cutoff, search.cutoff)
+        )
+        self._loop, self._outer_loop = (
+            replace(self._loop, wrapped=inner),
+            replace(self._loop, wrapped=outer),
+        )
         self.list = PairList(workspace, system, search, tiling, blocks, tables.types)
 
         real, clusters = tiling.real.numpy_name, self.list.cluster_capacity
-        workspace.put("atom_fields", np.reshape([*tables.fields.values()], (-1, len(system.atoms))), real)
+        workspace.put(
+            "atom_fields", np.reshape([*tables.fields.values()], (-1, len(system.atoms))), real
+        )
         workspace.put("by_types", tables.columns, real)
         has_columns = [
-            any(source.kind == "column" for source in graph.inputs(term.slopes)) for term in tables.terms
+            any(source.kind == "column" for source in graph.inputs(term.slopes))
+            for term in tables.terms
         ]
         with_columns = np.unique(tables.types[blocks.active[:, has_columns].any(axis=1)])
         workspace.put("types_with_columns", with_columns, np.int32)
@@ -60,21 +71,29 @@ class PairForce:
         spread = recipe(spread_columns, self.tiling, tuple(self._loop.force_columns))
         calls = [*self.list.search_calls(), Call(spread, "pair search", guard=SEARCH_DUE)]
         if self.list.twin_range:
-            outer = recipe(pair_forces, self._loop, False)
+            outer = recipe(pair_forces, self._outer_loop, False)
             calls.append(self.list.pack_call(at_search=True))
             calls.append(Call(outer, "outer pair forces", self.list.outer_bindings, SEARCH_DUE))
         return calls
 
     def force_calls(self) -> list[Call]:
         inner = recipe(pair_forces, self._loop, self.list.twin_range)
-        return [self.list.pack_call(), Call(inner, "pair forces", {"virial": "pair_virial"}, barrier=False)]
+        return [
+            self.list.pack_call(),
+            Call(inner, "pair forces", {"virial": "pair_virial"}, barrier=False),
+        ]
 
     def energy_calls(self) -> list[Call]:
-        lists = [{}, self.list.outer_bindings] if self.list.twin_range else [{}]
-        energies = recipe(pair_energies, self._loop)
+        lists = [(self._loop, {}), (self._outer_loop, self.list.outer_bindings)]
         return [
-            Call(energies, "energies", {**bindings, "energies": self._sums}, REPORTING, barrier=False)
-            for bindings in lists
+            Call(
+                recipe(pair_energies, loop),
+                "energies",
+                {**bindings, "energies": self._sums},
+                REPORTING,
+                barrier=False,
+            )
+            for loop, bindings in lists[: 1 + self.list.twin_range]
         ]
 
     def add_energies(self, energies: Energies) -> None:

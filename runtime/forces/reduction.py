@@ -2,7 +2,18 @@
 
 import math
 
-from mdl.compiler.embedded import F64, Array, Variable, Vector, loop, share, sweep, thread, threads, when
+from mdl.compiler.embedded import (
+    F64,
+    Array,
+    Variable,
+    Vector,
+    loop,
+    share,
+    sweep,
+    thread,
+    threads,
+    when,
+)
 from mdl.compiler.embedded.vectors import AXES
 from mdl.compiler.templates.common import PADDED_ROW
 from mdl.compiler.templates.listed import thread_forces

@@ -17,8 +17,7 @@ def single_point(
     target: Target,
     threads: int = 1,
 ) -> Evaluation:
-    field = ForceField(Workspace(target, threads), system, settings, library)
-    field.place(configuration)
+    field = ForceField(Workspace(target, threads), system, configuration, settings, library)
     with explaining(field, lambda: 0):
         evaluation = field.evaluate()
     require_finite(evaluation.energies, field, 0)

@@ -25,7 +25,9 @@ class Fields:
     @property
     def where(self) -> Location:
         """The place of the word that was read last."""
-        return Location(self._path, self._words[self._next - 1][0] if self._next else self._last_line)
+        return Location(
+            self._path, self._words[self._next - 1][0] if self._next else self._last_line
+        )
 
     def fail(self, message: str, hint: str = "") -> NoReturn:
         raise InputError(f"{self._title}: {message}", self.where, hint)
@@ -85,5 +87,9 @@ class Fields:
 
     def _check_range(self, name: str, value: float, low: float, high: float) -> None:
         if not low <= value <= high:
-            allowed = f"at least {low:.10g}" if high == math.inf else f"from {low:.10g} to {high:.10g}"
-            self.fail(f"{name} must be {f'{low:.10g}' if low == high else allowed}, but is {value:.10g}")
+            allowed = (
+                f"at least {low:.10g}" if high == math.inf else f"from {low:.10g} to {high:.10g}"
+            )
+            self.fail(
+                f"{name} must be {f'{low:.10g}' if low == high else allowed}, but is {value:.10g}"
+            )

@@ -63,7 +63,9 @@ def made_whole(system: System, positions: Floats, box: Floats | None) -> Floats:
     front = np.flatnonzero(reached)
     while len(front):
         degrees = starts[front + 1] - starts[front]
-        edges = np.repeat(starts[front + 1] - np.cumsum(degrees), degrees) + np.arange(degrees.sum())
+        edges = np.repeat(starts[front + 1] - np.cumsum(degrees), degrees) + np.arange(
+            degrees.sum()
+        )
         fresh = ~reached[partners[edges]]
         parents[partners[edges][fresh]] = np.repeat(front, degrees)[fresh]
         front = np.unique(partners[edges][fresh])

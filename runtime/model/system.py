@@ -11,6 +11,8 @@ import numpy as np
 
 from mdl.runtime.model.arrays import Flags, Floats, Ints
 
+BOLTZMANN = 0.00831446261815324  # kJ/mol/K
+
 Parameters = Mapping[str, float | Floats]
 """Values by name. A float is folded into the kernel; an array varies, as its owner describes.
 
@@ -49,6 +51,15 @@ class Atoms:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @staticmethod
+    def anonymous(masses: Floats, charges: Floats) -> "Atoms":
+        """Of one type, and each a residue of its own."""
+        count = len(masses)
+        numbers, types = np.arange(count) + 1, np.zeros(count, np.int64)
+        return Atoms(
+            ["X"] * count, ["X"] * count, numbers, types, ["X"], masses, charges, types > 0
+        )
 
     def only(self, chosen: Ints) -> "Atoms":
         return Atoms(
@@ -144,6 +155,29 @@ class System:
     boltzmann: float  # force fields are parametrised with their own value
     # Ordinary pairs that are among the exclusions only because they have parameters of their own.
     special_pairs: Ints = field(default_factory=lambda: np.zeros((0, 2), np.int64))
+
+    @staticmethod
+    def of_free_atoms(
+        atoms: Atoms,
+        listed_terms: tuple[ListedTerm, ...] = (),
+        pair_terms: tuple[PairTerm, ...] = (),
+    ) -> "System":
+        """Each atom is a molecule of its own."""
+        singles, no_pairs = Partition(np.arange(len(atoms) + 1)), np.zeros((0, 2), np.int64)
+        return System(
+            atoms=atoms,
+            bonds=no_pairs,
+            molecules=singles,
+            cutoff_groups=CutoffGroups(singles, singles.sizes),
+            energy_groups=Partition(np.array([0, len(atoms)])),
+            temperature_groups=singles,
+            pressure_groups=singles,
+            exclusions=no_pairs,
+            listed_terms=listed_terms,
+            pair_terms=pair_terms,
+            constraints=(),
+            boltzmann=BOLTZMANN,
+        )
 
 
 @dataclass(frozen=True)

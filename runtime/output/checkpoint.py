@@ -63,7 +63,11 @@ def describe_inputs(project: Project) -> dict[str, Any]:
     def digest(text: str) -> str:
         return hashlib.sha256(text.encode()).hexdigest()
 
-    described = {f"the `{name}` file": digest(read_text(path)) for name, path in project.files.items() if name != "input"}
+    described = {
+        f"the `{name}` file": digest(read_text(path))
+        for name, path in project.files.items()
+        if name != "input"
+    }
     described["the specs"] = digest("".join(project.library.own_texts()))
     described["the terms"] = digest(json.dumps(project.term_tables, sort_keys=True))
     return dict(json.loads(json.dumps(described | dict(_flattened("", project.settings)))))
@@ -78,14 +82,23 @@ def require_same_inputs(checkpoint: Checkpoint, inputs: Mapping[str, Any], folde
     ]
     if changed:
         message = f"cannot resume, since the input has changed: {', '.join(changed)}"
-        raise InputError(message, Location(folder), "change it back, or start a new run from final.cnf")
+        raise InputError(
+            message, Location(folder), "change it back, or start a new run from final.cnf"
+        )
 
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if is_dataclass(value) or isinstance(value, tuple) or value is None:
-        yield name or "settings", len(value) if isinstance(value, tuple) else "off" if value is None else "on"
+        yield (
+            name or "settings",
+            len(value) if isinstance(value, tuple) else "off" if value is None else "on",
+        )
     if is_dataclass(value):
-        value = {each.name: getattr(value, each.name) for each in fields(value) if each.name not in _MAY_CHANGE}
+        value = {
+            each.name: getattr(value, each.name)
+            for each in fields(value)
+            if each.name not in _MAY_CHANGE
+        }
     if isinstance(value, Mapping | tuple):
         for key, item in value.items() if isinstance(value, Mapping) else enumerate(value, 1):
             yield from _flattened(f"{name}.{key}".lstrip("."), item)

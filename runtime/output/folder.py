@@ -27,7 +27,9 @@ def claimed(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         handle = os.open(folder, os.O_RDONLY)
     except OSError as error:
-        raise InputError(f"cannot use this as the output folder: {error.strerror}", Location(folder)) from None
+        raise InputError(
+            f"cannot use this as the output folder: {error.strerror}", Location(folder)
+        ) from None
     try:
         try:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -50,6 +52,8 @@ def cut_back(folder: Path, sizes: Mapping[str, int]) -> None:
     for name in _GROWING:
         if found.get(name, 0) < sizes.get(name, 0):
             message = "cannot resume: this file is missing, or shorter than at the checkpoint"
-            raise InputError(message, Location(folder / name), f"put it back, or start a new run from {FINAL}")
+            raise InputError(
+                message, Location(folder / name), f"put it back, or start a new run from {FINAL}"
+            )
     for name in found:
         os.truncate(folder / name, sizes.get(name, 0))

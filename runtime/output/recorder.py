@@ -24,7 +24,9 @@ class Recorder:
         self._trajectory = Trajectory(out / f"trajectory.{output.trajectory_format}")
         self._shown = np.flatnonzero(~atoms.is_solvent | (output.trajectory_atoms == "all"))
         if not len(self._shown):
-            raise simulation.settings.error("output.trajectory_atoms", "there is no solute to write")
+            raise simulation.settings.error(
+                "output.trajectory_atoms", "there is no solute to write"
+            )
         self.units: dict[str, str] = {}
 
     def start(self) -> None:
@@ -34,7 +36,13 @@ class Recorder:
             # Viewers take the names of a trajectory's atoms from this.
             now, path = self._configuration(), self._out / folder.STRUCTURE
             shown = Configuration(now.positions[self._shown], None, now.box)
-            text = configuration_text(path, self._simulation.system.atoms.only(self._shown), shown, 0, self._simulation.time)
+            text = configuration_text(
+                path,
+                self._simulation.system.atoms.only(self._shown),
+                shown,
+                0,
+                self._simulation.time,
+            )
             write_atomically(path, text.encode())
         self.save_checkpoint()
 
@@ -43,13 +51,17 @@ class Recorder:
         checkpoint.require_same_inputs(saved, self._inputs, self._out)
         if saved.step > steps:
             message = f"this run is at step {saved.step} already, which is past step {steps}"
-            raise InputError(message, Location(self._out), "--steps counts from the start of the run")
+            raise InputError(
+                message, Location(self._out), "--steps counts from the start of the run"
+            )
         self._simulation.restore(saved.state)
         folder.cut_back(self._out, saved.file_sizes)
 
     def write_frame(self) -> None:
         now, simulation = self._configuration(), self._simulation
-        self._trajectory.append(now.positions[self._shown], now.box, simulation.step, simulation.time)
+        self._trajectory.append(
+            now.positions[self._shown], now.box, simulation.step, simulation.time
+        )
 
     def write_energies(self, sample: Sample) -> None:
         row = energy_files.totals(sample, self._simulation.field.depends_on_lambda)
@@ -57,16 +69,22 @@ class Recorder:
         values = {name: value for name, (value, _) in row.items()}
         energy_files.append_row(self._out / energy_files.ENERGIES, sample, values)
         if len(self._simulation.system.energy_groups) > 1:
-            energy_files.append_row(self._out / energy_files.ENERGY_GROUPS, sample, energy_files.by_groups(sample))
+            energy_files.append_row(
+                self._out / energy_files.ENERGY_GROUPS, sample, energy_files.by_groups(sample)
+            )
 
     def write_configuration(self, path: Path) -> None:
         simulation = self._simulation
-        text = configuration_text(path, simulation.system.atoms, self._configuration(), simulation.step, simulation.time)
+        text = configuration_text(
+            path, simulation.system.atoms, self._configuration(), simulation.step, simulation.time
+        )
         write_atomically(path, text.encode())
 
     def save_checkpoint(self) -> None:
         self.close()
-        saved = checkpoint.Checkpoint(self._simulation.state(), self._inputs, folder.file_sizes(self._out))
+        saved = checkpoint.Checkpoint(
+            self._simulation.state(), self._inputs, folder.file_sizes(self._out)
+        )
         checkpoint.write_checkpoint(self._out, saved)
 
     def close(self) -> None:

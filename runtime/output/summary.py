@@ -25,7 +25,9 @@ def averages(path: Path, units: Mapping[str, str]) -> Iterator[str]:
     yield ""
 
 
-def timings(sections: Mapping[str, float], seconds: float, steps: int, timestep: float) -> Iterator[str]:
+def timings(
+    sections: Mapping[str, float], seconds: float, steps: int, timestep: float
+) -> Iterator[str]:
     rows = {name: spent for name, spent in sections.items() if spent}
     rows["output"] = max(seconds - sum(rows.values()), 0)
     yield f"{'time':<20} {'seconds':>14} {'ms a step':>12} {'share':>7}"

@@ -107,7 +107,9 @@ def sort_groups(lanes: int) -> None:
         for cell in loop(0, columns * (layers + 1)):
             cell_slots[cell] = 0
         for group in loop(0, groups):
-            x, y, z = (grid.cell(axis, group_centres[axis, group] - grid.middle[axis]) for axis in AXES)
+            x, y, z = (
+                grid.cell(axis, group_centres[axis, group] - grid.middle[axis]) for axis in AXES
+            )
             group_cells[group] = cell = grid.column_start(x, y) + z
             cell_slots[cell] += group_bounds[group + 1] - group_bounds[group]
 

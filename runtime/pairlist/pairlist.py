@@ -73,10 +73,17 @@ class PairList:
             "cluster_count": (1,),
             "atom_slots": (atoms,),
             "slot_images": (clusters, 3, lanes),
-            **{f"slot_{each}": (clusters * lanes,) for each in ("atoms", "types", "groups", "shapes")},
+            **{
+                f"slot_{each}": (clusters * lanes,)
+                for each in ("atoms", "types", "groups", "shapes")
+            },
         }.items():
             workspace.zeros(name, shape, np.int32)
-        for name, fields in ("slot_centres", 3), ("sites", tiling.fields), ("sites_at_search", tiling.fields):
+        for name, fields in (
+            ("slot_centres", 3),
+            ("sites", tiling.fields),
+            ("sites_at_search", tiling.fields),
+        ):
             workspace.zeros(name, (clusters, fields, lanes), tiling.real.numpy_name)
         workspace.zeros("left_out", (workspace.threads, clusters), tiling.mask.numpy_name)
         for prefix in self.prefixes:
@@ -91,7 +98,9 @@ class PairList:
             heads, tiles = (int(count * _HEADROOM) + 64 for count in needed)
             workspace.zeros(f"{prefix}heads", (workspace.threads, heads, Head.SIZE), np.int32)
             workspace.zeros(f"{prefix}clusters", (workspace.threads, tiles), np.int32)
-            workspace.zeros(f"{prefix}masks", (workspace.threads, tiles), self._tiling.mask.numpy_name)
+            workspace.zeros(
+                f"{prefix}masks", (workspace.threads, tiles), self._tiling.mask.numpy_name
+            )
 
     def search_calls(self) -> list[Call]:
         tiling = self._tiling
@@ -117,14 +126,24 @@ class PairList:
         workspace, lanes = self._workspace, self._tiling.lanes
         found = []
         for owner in range(workspace.threads):
-            heads, clusters, masks, lengths = (workspace[prefix + name][owner] for name in _LIST_ARRAYS)
-            heads, clusters, masks = heads[: lengths[0]], clusters[: lengths[1]], masks[: lengths[1]]
-            slots = np.repeat(heads[:, Head.SLOT], heads[:, Head.END_TILE] - heads[:, Head.FIRST_TILE])
+            heads, clusters, masks, lengths = (
+                workspace[prefix + name][owner] for name in _LIST_ARRAYS
+            )
+            heads, clusters, masks = (
+                heads[: lengths[0]],
+                clusters[: lengths[1]],
+                masks[: lengths[1]],
+            )
+            slots = np.repeat(
+                heads[:, Head.SLOT], heads[:, Head.END_TILE] - heads[:, Head.FIRST_TILE]
+            )
             if of_atom is not None:
                 own = workspace["atom_slots"][of_atom]
                 near = (clusters == own // lanes) | (abs(slots - own) < BLOCK_ROWS)
                 slots, clusters, masks = slots[near], clusters[near], masks[near]
             tile, bit = np.nonzero(masks[:, None] >> np.arange(BLOCK_ROWS * lanes) & 1)
-            found.append(np.stack([slots[tile] + bit // lanes, clusters[tile] * lanes + bit % lanes], 1))
+            found.append(
+                np.stack([slots[tile] + bit // lanes, clusters[tile] * lanes + bit % lanes], 1)
+            )
         pairs: Ints = workspace["slot_atoms"][np.concatenate(found)].astype(np.int64)
         return pairs if of_atom is None else pairs[(pairs == of_atom).any(axis=1)]

@@ -131,7 +131,9 @@ def _images(box: Box, grid: Grid, centre: Vector, reach: Value) -> Iterator[tupl
 
     def along(axis: int, point: Vector) -> Iterator[tuple[Value, Vector]]:
         furthest, scale = grid.size[axis] / 2 + reach, box.inverse_heights[axis]
-        below, above = (((furthest + sign * point[axis]) * scale).floor().to(I32) for sign in (1, -1))
+        below, above = (
+            ((furthest + sign * point[axis]) * scale).floor().to(I32) for sign in (1, -1)
+        )
         for count in loop(-below, above + 1):
             yield count, point + box.rows[axis] * count.to(F64)
 
@@ -159,4 +161,7 @@ def _slots_nearby(
         left_after_x = reach * reach - gap(0, x) * gap(0, x)
         for y in loop(*cut(1, left_after_x)):
             low, stop = cut(2, left_after_x - gap(1, y) * gap(1, y))
-            yield cell_slots[grid.column_start(x, y) + low], cell_slots[grid.column_start(x, y) + stop]
+            yield (
+                cell_slots[grid.column_start(x, y) + low],
+                cell_slots[grid.column_start(x, y) + stop],
+            )

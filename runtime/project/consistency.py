@@ -39,7 +39,13 @@ def _check_baths(system: System, settings: Settings) -> None:
         return
     ranges = settings.thermostat.ranges
     if ranges[-1].end != len(system.atoms):
-        message = f"the last bath ends at atom {ranges[-1].end}, but the system has {len(system.atoms)}"
+        message = (
+            f"the last bath ends at atom {ranges[-1].end}, but the system has {len(system.atoms)}"
+        )
         raise settings.error("thermostat", message)
-    if cuts := np.setdiff1d([each.end for each in ranges], system.temperature_groups.bounds).tolist():
-        raise settings.error("thermostat", f"a bath ends at atom {cuts[0]}, inside a temperature group")
+    if cuts := np.setdiff1d(
+        [each.end for each in ranges], system.temperature_groups.bounds
+    ).tolist():
+        raise settings.error(
+            "thermostat", f"a bath ends at atom {cuts[0]}, inside a temperature group"
+        )

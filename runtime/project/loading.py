@@ -79,12 +79,16 @@ def _files(root: Table, flags: Mapping[str, Path]) -> dict[str, Path]:
         if name in table:
             table.fail(name, f"the file `{name}` is not implemented")
     table.allow(FILES)
-    files = {name: _existing(table, name, table.get(name, str)) for name in table if name not in flags}
+    files = {
+        name: _existing(table, name, table.get(name, str)) for name in table if name not in flags
+    }
     files |= flags
     for name in ("topo", "conf"):
         if name not in files:
             where = root.where("system") if root.values else None
-            raise InputError(f"{FILES[name]} is missing", where, f"give --{name}, or `{name}` under [system]")
+            raise InputError(
+                f"{FILES[name]} is missing", where, f"give --{name}, or `{name}` under [system]"
+            )
     for path in files.values():
         if path.suffix.lower() in (".mdp", ".gro"):
             raise InputError("GROMACS input is not implemented", Location(path))

@@ -103,7 +103,12 @@ _KEYS: dict[str, dict[str, tuple[Reader, str]]] = {
     },
 }
 SECTIONS = (*_KEYS, "thermostat", "barostat", "integrator", "coupling")
-_SCALINGS = {"isotropic": (1, 1, 1), "semi-isotropic": (1, 1, 2), "anisotropic": (1, 2, 3), "z only": (0, 0, 1)}
+_SCALINGS = {
+    "isotropic": (1, 1, 1),
+    "semi-isotropic": (1, 1, 2),
+    "anisotropic": (1, 2, 3),
+    "z only": (0, 0, 1),
+}
 _WATER_COMPRESSIBILITY = 7.51e-4  # nm^3 mol/kJ
 
 
@@ -124,11 +129,16 @@ def apply_dynamics(root: Table, settings: Settings, system: System, library: Lib
     """Those that need to know the system."""
     draft = Draft(settings)
     if "thermostat" in root:
-        draft.set("thermostat", _thermostat(root.table("thermostat"), system), root.where("thermostat"))
+        draft.set(
+            "thermostat", _thermostat(root.table("thermostat"), system), root.where("thermostat")
+        )
     if "barostat" in root:
         draft.set("barostat", _barostat(root.table("barostat")), root.where("barostat"))
     thermostat = draft.settings.thermostat
-    counts: dict[str | None, int] = {"atom": len(system.atoms), "bath": len(thermostat.baths) if thermostat else 1}
+    counts: dict[str | None, int] = {
+        "atom": len(system.atoms),
+        "bath": len(thermostat.baths) if thermostat else 1,
+    }
 
     def use(table: Table, kind: str) -> Use:
         table.allow(("use", "params"))
@@ -138,12 +148,16 @@ def apply_dynamics(root: Table, settings: Settings, system: System, library: Lib
 
     if "integrator" in root:
         draft.set("integrator", use(root.table("integrator"), "integrator"))
-    return replace(draft.settings, couplings=tuple(use(table, "coupling") for table in root.tables("coupling")))
+    return replace(
+        draft.settings, couplings=tuple(use(table, "coupling") for table in root.tables("coupling"))
+    )
 
 
 def _thermostat(table: Table, system: System) -> Thermostat:
     table.allow(("temperature", "coupling_time", "baths"))
-    coupling_time = table.scalar("coupling_time", TIME, 0, above=True) if "coupling_time" in table else 0.1
+    coupling_time = (
+        table.scalar("coupling_time", TIME, 0, above=True) if "coupling_time" in table else 0.1
+    )
     bath = Bath(table.scalar("temperature", TEMPERATURE, 0), coupling_time)
     ends = {len(system.atoms)}
     if "baths" not in table or table.choice("baths", ("one", "solute and solvent")) != "one":
@@ -161,6 +175,8 @@ def _barostat(table: Table) -> Barostat:
     return Barostat(
         (x, y, z),
         table.scalar("coupling_time", TIME, 0, above=True) if "coupling_time" in table else 0.5,
-        table.scalar("compressibility", PRESSURE**-1, 0, above=True) if "compressibility" in table else _WATER_COMPRESSIBILITY,
+        table.scalar("compressibility", PRESSURE**-1, 0, above=True)
+        if "compressibility" in table
+        else _WATER_COMPRESSIBILITY,
         _SCALINGS[table.choice("scaling", _SCALINGS) if "scaling" in table else "isotropic"],
     )

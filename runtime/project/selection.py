@@ -20,7 +20,9 @@ def select_atoms(text: str, atoms: Atoms, where: Location) -> Flags:
     parser = _Parser(text, atoms, where)
     chosen = parser.either()
     if parser.words:
-        raise parser.error(f"did not expect `{parser.words[-1]}`", "join its parts with `and` or `or`")
+        raise parser.error(
+            f"did not expect `{parser.words[-1]}`", "join its parts with `and` or `or`"
+        )
     if not chosen.any():
         raise parser.error("no atom matches")
     return chosen
@@ -70,8 +72,12 @@ class _Parser:
             case "type":
                 return self._named(word, atoms.type_names)[atoms.types]
             case "atom" | "resid":
-                return self._numbered(word, np.arange(len(atoms)) + 1 if word == "atom" else atoms.residue_numbers)
-        raise self.error(f"unknown word `{word}`" if word else "it ends too early", suggest(word, _KEYWORDS))
+                return self._numbered(
+                    word, np.arange(len(atoms)) + 1 if word == "atom" else atoms.residue_numbers
+                )
+        raise self.error(
+            f"unknown word `{word}`" if word else "it ends too early", suggest(word, _KEYWORDS)
+        )
 
     def _arguments(self, keyword: str) -> list[str]:
         arguments = []

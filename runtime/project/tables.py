@@ -105,7 +105,8 @@ class Table:
             path = ".".join(part for part in (*self._key, name) if isinstance(part, str))
             self.fail(name, f"`{name}` must be a list of tables", f"head each one with [[{path}]]")
         return [
-            Table(item, self._path, self._lines, (*self._key, name, at)) for at, item in enumerate(items)
+            Table(item, self._path, self._lines, (*self._key, name, at))
+            for at, item in enumerate(items)
         ]
 
     def quantity(self, name: str, dimension: Dimension, shape: Shape = ()) -> Floats:
@@ -117,7 +118,9 @@ class Table:
             if isinstance(value, bool) or not isinstance(value, str | int | float):
                 self.fail(name, f"`{name}` must be a number, with its unit if it has one")
             if not isinstance(value, str) and value != 0 and dimension != NUMBER:
-                self.fail(name, f"`{name}` needs a unit", f'write "{value} {dimension}", or another unit')
+                self.fail(
+                    name, f"`{name}` needs a unit", f'write "{value} {dimension}", or another unit'
+                )
             return self._evaluate(name, str(value), dimension, shape if "[" in str(value) else ())
 
         if name not in self.values:
@@ -127,7 +130,9 @@ class Table:
         except ValueError:
             self.fail(name, f"the lists in `{name}` differ in length")
 
-    def scalar(self, name: str, dimension: Dimension, low: float = -math.inf, above: bool = False) -> float:
+    def scalar(
+        self, name: str, dimension: Dimension, low: float = -math.inf, above: bool = False
+    ) -> float:
         value = self.quantity(name, dimension)
         if value.ndim:
             self.fail(name, f"`{name}` must be a single value")
@@ -158,7 +163,11 @@ def _find_lines(text: str) -> dict[Key, int]:
             *parents, last = header[2].split(".")
             table = ()
             for part in parents:
-                table = (*table, part, counts[*table, part]) if (*table, part) in counts else (*table, part)
+                table = (
+                    (*table, part, counts[*table, part])
+                    if (*table, part) in counts
+                    else (*table, part)
+                )
             table = (*table, last)
             lines.setdefault(table, number)
             if header[1] == "[[":

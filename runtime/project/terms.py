@@ -14,7 +14,19 @@ from mdl.runtime.project.selection import select_atoms
 from mdl.runtime.project.tables import Table
 from mdl.runtime.project.uses import complete, find_spec, read_parameters
 
-_KEYS = ("use", "name", "params", "atoms", "select", "on", "replaces", "type", "inherit", "atom", "pair")
+_KEYS = (
+    "use",
+    "name",
+    "params",
+    "atoms",
+    "select",
+    "on",
+    "replaces",
+    "type",
+    "inherit",
+    "atom",
+    "pair",
+)
 
 
 def attach_terms(system: System, tables: list[Table], library: Library) -> System:
@@ -33,9 +45,12 @@ class _Attachment:
         self._built_in, self._use = built_in, table.get("use", str)
         self._label = table.get("name", str) if "name" in table else spec.name
         if not self._label.isidentifier():
-            table.fail("name", "a name is letters, digits and underscores, and starts with a letter")
+            table.fail(
+                "name", "a name is letters, digits and underscores, and starts with a letter"
+            )
         self._selected = [
-            select_atoms(text, system.atoms, table.where("select")) for text in table.texts("select")
+            select_atoms(text, system.atoms, table.where("select"))
+            for text in table.texts("select")
         ]
 
     def apply(self) -> System:
@@ -50,8 +65,17 @@ class _Attachment:
         if source in ("on", "replaces"):
             self._refuse(*{"on", "replaces"} - {source}, because=f"with `{source}`")
             return self._on_built_in(source)
-        self._refuse("on", "replaces", "type", "inherit", *(["select"] if source else []), because="with a list of atoms")
-        return self._with_listed(system, self._listed_atoms() if source else self._selected_atoms(), {})
+        self._refuse(
+            "on",
+            "replaces",
+            "type",
+            "inherit",
+            *(["select"] if source else []),
+            because="with a list of atoms",
+        )
+        return self._with_listed(
+            system, self._listed_atoms() if source else self._selected_atoms(), {}
+        )
 
     def _refuse(self, *keys: str, because: str) -> None:
         for key in keys:
@@ -60,15 +84,27 @@ class _Attachment:
 
     def _listed_atoms(self) -> Ints:
         table, arity, count = self._table, len(self._spec.atoms), len(self._system.atoms)
-        rows = [[row] if arity == 1 and type(row) is int else row for row in table.get("atoms", list)]
+        rows = [
+            [row] if arity == 1 and type(row) is int else row for row in table.get("atoms", list)
+        ]
         example = f"write atoms = [{list(range(1, arity + 1))}]"
         if not rows:
             table.fail("atoms", "the list of atoms is empty", example)
         for row in rows:
-            if not isinstance(row, list) or len(row) != arity or any(type(atom) is not int for atom in row):
-                table.fail("atoms", f"`{self._spec.name}` takes {arity} atom numbers at a time, not {row}", example)
+            if (
+                not isinstance(row, list)
+                or len(row) != arity
+                or any(type(atom) is not int for atom in row)
+            ):
+                table.fail(
+                    "atoms",
+                    f"`{self._spec.name}` takes {arity} atom numbers at a time, not {row}",
+                    example,
+                )
             if outside := [atom for atom in row if not 1 <= atom <= count]:
-                table.fail("atoms", f"there is no atom {outside[0]}", f"atoms count from 1 to {count}")
+                table.fail(
+                    "atoms", f"there is no atom {outside[0]}", f"atoms count from 1 to {count}"
+                )
             if len(set(row)) < arity:
                 table.fail("atoms", f"{row} names one atom twice")
         return np.array(rows) - 1
@@ -77,11 +113,18 @@ class _Attachment:
         """The k-th instance takes the k-th atom of each selection."""
         table, arity = self._table, len(self._spec.atoms)
         if not self._selected:
-            table.fail("use", f"say which atoms `{self._spec.name}` acts on", "give `atoms`, `select`, `on` or `replaces`")
+            table.fail(
+                "use",
+                f"say which atoms `{self._spec.name}` acts on",
+                "give `atoms`, `select`, `on` or `replaces`",
+            )
         columns = [np.flatnonzero(chosen) for chosen in self._selected]
         if len(columns) != arity or len({len(column) for column in columns}) > 1:
             sizes = ", ".join(str(len(column)) for column in columns)
-            table.fail("select", f"`{self._spec.name}` needs {arity} selections of one size; these have {sizes} atoms")
+            table.fail(
+                "select",
+                f"`{self._spec.name}` needs {arity} selections of one size; these have {sizes} atoms",
+            )
         atoms = np.column_stack(columns)
         if (np.diff(np.sort(atoms), axis=1) == 0).any():
             table.fail("select", "the selections put one atom in two places of the same instance")
@@ -92,12 +135,19 @@ class _Attachment:
         label, terms = table.get(key, str), list(system.listed_terms)
         labels = [term.label for term in terms[: self._built_in]]
         if label in [term.label for term in system.pair_terms]:
-            table.fail(key, f"`{label}` runs over the pair list", "only a `pair` can take its place, with `replaces`")
+            table.fail(
+                key,
+                f"`{label}` runs over the pair list",
+                "only a `pair` can take its place, with `replaces`",
+            )
         if label not in labels:
             table.fail(key, f"this system has no term `{label}`", suggest(label, labels))
         old = terms[at := labels.index(label)]
         if old.atoms.shape[1] != len(self._spec.atoms):
-            table.fail(key, f"`{label}` has {old.atoms.shape[1]} atoms, but `{self._spec.name}` has {len(self._spec.atoms)}")
+            table.fail(
+                key,
+                f"`{label}` has {old.atoms.shape[1]} atoms, but `{self._spec.name}` has {len(self._spec.atoms)}",
+            )
         chosen = self._chosen_instances(old)
         if not chosen.any():
             hint = "a constrained bond has no energy, and so is not among them" * (label == "bond")
@@ -105,12 +155,16 @@ class _Attachment:
         if key == "replaces":
             terms[at] = old.only(~chosen)
         inherited = self._inherited(old.only(chosen))
-        return self._with_listed(replace(system, listed_terms=tuple(terms)), old.atoms[chosen], inherited)
+        return self._with_listed(
+            replace(system, listed_terms=tuple(terms)), old.atoms[chosen], inherited
+        )
 
     def _chosen_instances(self, old: ListedTerm) -> Flags:
         table, chosen = self._table, np.ones(len(old.atoms), bool)
         if len(self._selected) > 1:
-            table.fail("select", "give one selection: it chooses the instances that lie wholly in it")
+            table.fail(
+                "select", "give one selection: it chooses the instances that lie wholly in it"
+            )
         for selected in self._selected:
             chosen &= selected[old.atoms].all(axis=1)
         if "type" in table:
@@ -124,11 +178,14 @@ class _Attachment:
         shared = [
             name
             for name in old.parameters
-            if name in ours and replace(theirs[name], default=None) == replace(ours[name], default=None)
+            if name in ours
+            and replace(theirs[name], default=None) == replace(ours[name], default=None)
         ]
         for name in self._table.texts("inherit"):
             if name not in shared:
-                message = f"`{old.label}` and `{self._spec.name}` have no `{name}` of one unit in common"
+                message = (
+                    f"`{old.label}` and `{self._spec.name}` have no `{name}` of one unit in common"
+                )
                 self._table.fail("inherit", message, suggest(name, shared))
             if name in self._table.table("params"):
                 self._table.fail("inherit", f"`{name}` is both inherited and given")
@@ -142,7 +199,10 @@ class _Attachment:
     def _on_pair_list(self) -> System:
         table, system = self._table, self._system
         if len(self._selected) > 2:
-            table.fail("select", "give one selection for the pairs within it, or two for those between them")
+            table.fail(
+                "select",
+                "give one selection for the pairs within it, or two for those between them",
+            )
         first, second = (self._selected * 2 or [np.ones(len(system.atoms), bool)] * 2)[:2]
         selection = PairSelection(first, second)
         if "replaces" in table:
@@ -164,9 +224,15 @@ class _Attachment:
 
         pairs = system.special_pairs[selection.holds(*system.special_pairs.T)]
         types = tuple(system.atoms.types[pairs].T)
-        by_pair = {name: value[types] if name in by_types else value for name, value in values.items()}
+        by_pair = {
+            name: value[types] if name in by_types else value for name, value in values.items()
+        }
         special = ListedTerm(self._use, self._label, pairs, by_pair)
-        return replace(system, pair_terms=(*system.pair_terms, new), listed_terms=(*system.listed_terms, special))
+        return replace(
+            system,
+            pair_terms=(*system.pair_terms, new),
+            listed_terms=(*system.listed_terms, special),
+        )
 
     def _types(self, override: Table) -> list[int]:
         names, known = override.texts("types"), self._system.atoms.type_names
@@ -182,7 +248,10 @@ class _Attachment:
 
     def _parameters(self, instances: int | None) -> dict[str, Floats]:
         atoms = self._system.atoms
-        counts: dict[str | None, int] = {"atom": len(atoms), **({None: instances} if instances else {})}
+        counts: dict[str | None, int] = {
+            "atom": len(atoms),
+            **({None: instances} if instances else {}),
+        }
         values = read_parameters(self._table, self._spec.parameters, counts)
         for override in self._table.tables("atom"):
             override.allow(("select", "params"))
@@ -194,7 +263,9 @@ class _Attachment:
     def _spread(self, values: dict[str, Floats], name: str, shape: tuple[int, ...]) -> Floats:
         """Turns a parameter into an array, filled with its value so far, or with NaN for none."""
         parameter = self._spec.parameters[name]
-        default = np.nan if parameter.default is None else np.reshape(parameter.default, parameter.shape)
+        default = (
+            np.nan if parameter.default is None else np.reshape(parameter.default, parameter.shape)
+        )
         values[name] = np.full((*shape, *parameter.shape), values.get(name, default))
         return values[name]
 

@@ -31,7 +31,9 @@ class BlockFile:
         for block in _split(path):
             if block.name in self.unread and block.name != "TITLE":
                 first = self.unread[block.name].where.line
-                raise InputError(f"a second {block.name} block; the first is on line {first}", block.where)
+                raise InputError(
+                    f"a second {block.name} block; the first is on line {first}", block.where
+                )
             self.unread[block.name] = block
         self.unread.pop("TITLE", None)
 

@@ -52,7 +52,9 @@ def _vectors(block: Block) -> Floats:
             words = text[_LABEL_WIDTH:].split()  # the labels may run together, or be blank
         if len(words) != 3:
             wanted = "four labels and three numbers" if labelled else "three numbers"
-            raise InputError(f"{block.name}: a line holds {wanted}", Location(block.where.path, number))
+            raise InputError(
+                f"{block.name}: a line holds {wanted}", Location(block.where.path, number)
+            )
         rows.append(words)
     try:
         if np.isfinite(vectors := np.array(rows, float).reshape(-1, 3)).all():
@@ -94,7 +96,10 @@ def configuration_lines(
             zip(atoms.residue_numbers.tolist(), atoms.residue_names, atoms.names, strict=True), 1
         )
     ]
-    for name, vectors in ("POSITION", configuration.positions), ("VELOCITY", configuration.velocities):
+    for name, vectors in (
+        ("POSITION", configuration.positions),
+        ("VELOCITY", configuration.velocities),
+    ):
         if vectors is not None:
             rows = zip(labels, vectors.tolist(), strict=True)
             yield from (name, *(label + _numbers(row) for label, row in rows), "END")
@@ -104,7 +109,15 @@ def configuration_lines(
         yield from ("BOX", _numbers(edges), "END")
     else:
         angles, zeros = _numbers([90.0] * 3), _numbers([0.0] * 3)
-        yield from ("GENBOX", f"{int(box is not None):5d}", _numbers(edges), angles, zeros, zeros, "END")
+        yield from (
+            "GENBOX",
+            f"{int(box is not None):5d}",
+            _numbers(edges),
+            angles,
+            zeros,
+            zeros,
+            "END",
+        )
 
 
 def _numbers(values: list[float]) -> str:

@@ -84,7 +84,10 @@ def _initialise(fields: Fields, put: Set) -> None:
     put("start.constrain_velocities", constrain in (2, 3))
     for name in ("NTINHT", "NTINHB", "NTISHI", "NTIRTC"):
         fields.switch(name)  # state that no method here has; molecules are made whole anyway
-    put("start.remove_motion", fields.choice("NTICOM", {"0": "none", "1": "translation", "2": "rotation"}))
+    put(
+        "start.remove_motion",
+        fields.choice("NTICOM", {"0": "none", "1": "translation", "2": "rotation"}),
+    )
     fields.switch("NTISTI")
     put("seed", fields.integer("IG"))
     temperature = fields.real("TEMPI", 0)
@@ -115,7 +118,9 @@ def _baths(fields: Fields, put: Set) -> None:
     ranges: list[BathRange] = []
     for _ in range(fields.integer("DOFSET", 1 if baths else 0) if baths or len(fields) else 0):
         end = fields.integer("LAST", ranges[-1].end + 1 if ranges else 1)
-        centre, internal = (fields.integer(name, 1, len(baths)) - 1 for name in ("COMBATH", "IRBATH"))
+        centre, internal = (
+            fields.integer(name, 1, len(baths)) - 1 for name in ("COMBATH", "IRBATH")
+        )
         ranges.append(BathRange(end, centre, internal))
     put("thermostat", Thermostat(tuple(baths), tuple(ranges)) if baths else None)
 
@@ -129,7 +134,9 @@ def _pressure(fields: Fields, put: Set) -> None:
     else:
         axes = fields.choice("SCALE", modes | {"3 full": None})
         compressibility, coupling_time = fields.real("COMP"), fields.real("TAUP")
-    virial = fields.choice("VIRIAL", {"0 none": None, "1 atomic": "atomic", "2 molecular group": "molecular"})
+    virial = fields.choice(
+        "VIRIAL", {"0 none": None, "1 atomic": "atomic", "2 molecular group": "molecular"}
+    )
     if virial is None and couple != "off":
         fields.fail("a pressure needs a virial", "set VIRIAL to 1 (atomic) or 2 (molecular)")
     put("virial", virial or "molecular")
@@ -187,7 +194,10 @@ def _pair_list(fields: Fields, put: Set) -> None:
 
 def _nonbonded(fields: Fields, put: Set) -> None:
     missing = {"-1": "a reaction field as in LSERF", "2": "Ewald", "3": "P3M"}
-    put("interactions.electrostatics", fields.choice("NLRELE", {"0": "none", "1": "reaction field"}, missing))
+    put(
+        "interactions.electrostatics",
+        fields.choice("NLRELE", {"0": "none", "1": "reaction field"}, missing),
+    )
     put("interactions.rf_kappa", fields.real("APPAK", 0))
     put("interactions.rf_radius", fields.real("RCRF", 0) or math.inf)
     if 0 < (permittivity := fields.real("EPSRF", 0)) < 1:

@@ -109,7 +109,9 @@ def read_topology(path: Path) -> Topology:
             for name in ("SOLUTEMOLECULES", "TEMPERATUREGROUPS", "PRESSUREGROUPS")
         },
         solvent=solvent,
-        solvent_constraints=_by_pair(file, "SOLVENTCONSTR", len(solvent), lambda f: f.positive("CONS")),
+        solvent_constraints=_by_pair(
+            file, "SOLVENTCONSTR", len(solvent), lambda f: f.positive("CONS")
+        ),
     )
     for name, block in file.unread.items():
         if name not in _DORMANT and [text.strip() for _, text in block.lines] not in ([], ["0"]):
@@ -131,7 +133,9 @@ def _solute(fields: Fields, types: int, residues: int) -> Solute:
         seen = set()
         for label, pairs in ("INE", solute.excluded), ("INE14", solute.third_neighbours):
             for _ in range(fields.integer(label, 0)):
-                other = fields.integer(f"an atom in the {label} list of atom {atom + 1}", atom + 2, count)
+                other = fields.integer(
+                    f"an atom in the {label} list of atom {atom + 1}", atom + 2, count
+                )
                 if other in seen:
                     fields.fail(f"atom {atom + 1} lists atom {other} twice")
                 seen.add(other)
@@ -152,7 +156,9 @@ def _solvent(file: BlockFile, types: int) -> list[Atom]:
 def _table(file: BlockFile, name: str, columns: str) -> Floats:
     names = columns.split()
     with file.read(name) as fields:
-        rows = [[fields.real(each) for each in names] for _ in range(fields.integer("the count", 0))]
+        rows = [
+            [fields.real(each) for each in names] for _ in range(fields.integer("the count", 0))
+        ]
     return np.reshape(rows, (-1, len(names)))
 
 
@@ -208,7 +214,9 @@ def _bonded(
         if required or block in file:
             with file.read(block) as fields:
                 for _ in range(fields.integer("the count", 0)):
-                    rows.append([*_distinct(fields, arity, atoms), fields.integer("the type", 1, types) - 1])
+                    rows.append(
+                        [*_distinct(fields, arity, atoms), fields.integer("the type", 1, types) - 1]
+                    )
     table = np.array(rows, np.int64).reshape(-1, arity + 1)
     return Bonded(table[:, :-1], table[:, -1], with_hydrogen)
 

@@ -1,0 +1,66 @@
+"""The kernels of a spec on its own, with its defaults: for `mdlc compile` and its `--emit`."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from mdl.compiler.derivatives import Derived, derive_listed, derive_pair
+from mdl.compiler.embedded import F64
+from mdl.compiler.kernels import Recipe, recipe
+from mdl.compiler.library import Library
+from mdl.compiler.stepping.link import Linked, link
+from mdl.compiler.stepping.schedule import Pass, schedule
+from mdl.compiler.target import Target
+from mdl.compiler.templates.listed import listed_energies, listed_forces
+from mdl.compiler.templates.pairs import PairLoop, pair_energies, pair_forces
+from mdl.compiler.templates.sweep import integrator_pass
+from mdl.compiler.templates.tiles import tiling_for
+from mdl.dsl import graph
+from mdl.dsl.graph import Node
+from mdl.dsl.modules import Spec
+from mdl.dsl.program import Hook, Program
+from mdl.dsl.terms import Term
+
+
+def with_defaults(term: Term) -> Node:
+    """Parameters with no default, and those by atom, stay to be read from arrays."""
+    constants = {}
+    for source in graph.inputs([term.energy]):
+        if source.kind == "parameter" and (default := term.parameters[source.name].default):
+            constants[graph.leaf(source)] = graph.constant(default[source.index[0]])
+    return graph.substitute(term.energy, constants)
+
+
+def derive(term: Term) -> Derived:
+    return (derive_pair if term.is_pair else derive_listed)(with_defaults(term))
+
+
+def linked(program: Program) -> Linked:
+    """A coupling is shown in leap-frog, or, if it needs other hooks, in the order of its own."""
+    if not program.is_coupling:
+        return link(program)
+    leapfrog, pressure = Library()["integrators.leapfrog"], Library()["pressure.molecular"]
+    assert isinstance(leapfrog, Program) and isinstance(pressure, Program)
+    if not {hook.action for hook, _ in program.blocks} <= {each.action for each in leapfrog.body}:
+        opening = [each for each in leapfrog.body if not isinstance(each.action, Hook)]
+        forces = next(hook for hook, _ in pressure.blocks)
+        own = {hook.action: hook for hook, _ in program.blocks if hook.action != forces.action}
+        leapfrog = replace(leapfrog, body=(*opening, forces, *own.values()))
+    return link(leapfrog, [program] if program.name == pressure.name else [pressure, program])
+
+
+def kernels_of(spec: Spec, target: Target) -> Iterator[Recipe]:
+    lanes = target.lanes(F64)
+    if isinstance(spec, Program):
+        for each in schedule(linked(spec), constrained=True):
+            if isinstance(each.what, Pass):
+                yield recipe(integrator_pass, each.what, lanes)
+    elif spec.is_pair:
+        derived = derive(spec)
+        by_atom = [each for each in graph.inputs(derived.outputs) if each.kind == "atom parameter"]
+        fields = tuple(sorted({(each.name, each.index[1]) for each in by_atom}))
+        loop = PairLoop(
+            (derived,), fields, shapes=(((0,),),), tiling=tiling_for(target, len(fields))
+        )
+        yield from (recipe(pair_forces, loop, False), recipe(pair_energies, loop))
+    else:
+        yield from (recipe(each, derive(spec), lanes) for each in (listed_forces, listed_energies))

@@ -1,0 +1,125 @@
+"""`mdlc`: compiles and checks specs."""
+
+import argparse
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from mdl.cli.common import DONE, FAILED, add_target_options, execute, new_parser, target_of
+from mdl.compiler.ir.printer import format_kernel
+from mdl.compiler.library import Library
+from mdl.compiler.mathematics import format_spec
+from mdl.compiler.standalone import kernels_of
+from mdl.compiler.target import INSTRUCTION_SETS, Target
+from mdl.dsl.modules import Spec
+from mdl.dsl.terms import Term
+from mdl.runtime.checking.check import check_term
+from mdl.runtime.dynamics.simulation import Simulation
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.forces.pair_tables import require_symmetry
+from mdl.runtime.formats.text import read_text
+from mdl.runtime.project.loading import PROJECT_FILE, load_project, read_project_file, spec_paths
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = new_parser("mdlc", "Compiles and checks .mdl specs.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    compiling = commands.add_parser("compile", help="compile specs", allow_abbrev=False)
+    checking = commands.add_parser(
+        "check", help="test compiled derivatives against finite differences", allow_abbrev=False
+    )
+    for command in compiling, checking:
+        meaning = f"files or folders; default: those of the {PROJECT_FILE} here, or else specs/"
+        command.add_argument("specs", nargs="*", type=Path, metavar="SPEC", help=meaning)
+        command.add_argument(
+            "--simd", choices=("host", *INSTRUCTION_SETS), help="the instruction set; default: host"
+        )
+        add_target_options(command, "mixed" if command is compiling else None)
+    compiling.add_argument(
+        "--emit", choices=("math", "ir", "llvm", "asm", "opencl"), help="print a stage"
+    )
+    compiling.set_defaults(command=_compile)
+    checking.set_defaults(command=_check)
+    return execute(parser, arguments)
+
+
+def _is_project(options: argparse.Namespace) -> bool:
+    return not options.specs and Path(PROJECT_FILE).is_file()
+
+
+def _specs(options: argparse.Namespace) -> list[Spec]:
+    if _is_project(options):
+        paths = spec_paths(read_project_file(Path()))
+    elif not options.specs and not Path("specs").is_dir():
+        hint = f"name them, or go to a folder with an {PROJECT_FILE} or with specs/"
+        raise InputError("there are no specs here", hint=hint)
+    else:
+        paths = [file for path in options.specs or [Path("specs")] for file in _files_in(path)]
+    specs = [spec for module in Library(paths, read_text).modules for spec in module.specs.values()]
+    for spec in specs:
+        if isinstance(spec, Term) and spec.is_pair:
+            require_symmetry(spec)
+    if not specs and not _is_project(options):
+        print(
+            f"note: there is no term or integrator in {', '.join(map(str, paths))}", file=sys.stderr
+        )
+    return specs
+
+
+def _files_in(path: Path) -> list[Path]:
+    files = sorted(path.rglob("*.mdl")) if path.is_dir() else [path]
+    if not files:
+        raise InputError("there is no .mdl file in this folder", Location(path))
+    return files
+
+
+def _compile(options: argparse.Namespace) -> int:
+    if options.emit == "opencl":
+        raise InputError("--emit opencl is not implemented")
+    target = target_of(options)
+    for spec in _specs(options):
+        if options.emit:
+            print(*_stages(spec, options.emit, target), sep="\n\n", end="\n\n")
+            continue
+        kernels = [recipe.compile(target.processor) for recipe in kernels_of(spec, target)]
+        print(f"compiled {spec.name} ({spec.span.source.name}): {len(kernels)} kernels")
+    if (
+        _is_project(options)
+        and not options.emit
+        and "system" in (root := read_project_file(Path()))
+    ):
+        project = load_project(root, {})
+        simulation = Simulation(
+            project.system, project.configuration, project.settings, project.library, target, 1
+        )
+        print(f"compiled the step of {PROJECT_FILE}: {len(simulation.plan.calls)} kernels")
+    return DONE
+
+
+def _stages(spec: Spec, stage: str, target: Target) -> Iterator[str]:
+    if stage == "math":
+        yield format_spec(spec)
+        return
+    for recipe in kernels_of(spec, target):
+        title = f"{spec.name}: {recipe.template.__name__}"
+        if stage == "ir":
+            yield f"# {title}\n{format_kernel(recipe.ir())}"
+        else:
+            module = recipe.llvm(target.processor)
+            yield f"; {title}\n{module}" if stage == "llvm" else f"# {title}\n{module.assembly()}"
+
+
+def _check(options: argparse.Namespace) -> int:
+    precisions = [options.precision] if options.precision else ["mixed", "double"]
+    targets = [target_of(options, precision) for precision in precisions]
+    passed = True
+    for spec in _specs(options):
+        if isinstance(spec, Term):
+            verdict = check_term(spec, targets)
+            passed &= verdict.passed
+            print(verdict, flush=True)
+        else:
+            for recipe in kernels_of(spec, targets[0]):
+                recipe.compile(targets[0].processor)
+            print(f"ok   {spec.name}: compiles, and has no derivatives to check")
+    return DONE if passed else FAILED

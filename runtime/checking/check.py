@@ -1,0 +1,132 @@
+"""Compares a compiled term with its spec, and says how it went."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mdl.compiler.target import Target
+from mdl.dsl import graph
+from mdl.dsl.terms import Term
+from mdl.runtime.checking.bench import compiled
+from mdl.runtime.checking.reference import reference
+from mdl.runtime.checking.samples import Outcome, Sample, choose_samples
+from mdl.runtime.errors import SimulationError
+from mdl.runtime.model.arrays import Floats
+
+_TOLERANCE = {"double": 1e-10, "mixed": 2e-5}
+_NUDGE = 1e-7  # nm
+
+
+@dataclass
+class Verdict:
+    term: Term
+    samples: int
+    reached: list[Outcome]
+    missed: list[Outcome]
+    worst: dict[str, float] = field(default_factory=dict)  # the largest error, by precision
+    mismatches: dict[str, str] = field(default_factory=dict)  # the first, by what is wrong
+
+    @property
+    def passed(self) -> bool:
+        return self.samples > 0 and not self.mismatches
+
+    def __str__(self) -> str:
+        errors = ", ".join(f"{error:.0e} in {precision}" for precision, error in self.worst.items())
+        branches = len(self.reached) + len(self.missed)
+        facts = [f"{self.samples} samples"]
+        facts += [f"{len(self.reached)} of {branches} branches"] if branches else []
+        facts += [f"largest error {errors}"] if errors else []
+        lines = [f"{'ok  ' if self.passed else 'FAIL'} {self.term.name}: {', '.join(facts)}"]
+        return "\n     ".join([*lines, *self._details()])
+
+    def _details(self) -> Iterator[str]:
+        if not self.samples:
+            yield f"{self.term.span}: no geometry was found at which the energy has a value"
+        yield from self.mismatches.values()
+        for outcome in self.missed:
+            branch = "then" if outcome.taken else "else"
+            yield f"warning: {outcome.span}: could not reach the `{branch}` of `{outcome.span.text}`"
+        if any(node.op == "held" for node in graph.walk([self.term.energy])):
+            yield "note: it uses `held`, so its forces are as declared, and not the energy's gradient"
+
+
+def check_term(term: Term, targets: Sequence[Target], seed: int = 0) -> Verdict:
+    samples, reached, missed = choose_samples(term, seed)
+    verdict = Verdict(term, 0, reached, missed)
+    random = np.random.default_rng(seed)
+    for sample in samples:
+        wanted = reference(term.energy, sample.positions, sample.values)
+        scales = _scales(term, sample, wanted, random)
+        if not all(np.isfinite(scale) for scale in scales.values()):
+            continue
+        verdict.samples += 1
+        for target in targets:
+            # A listed term is computed in double precision on any target.
+            for on_pair_list in (True,) * term.is_pair + (False,) * (target is targets[-1]):
+                _compare(verdict, sample, wanted, scales, on_pair_list, target)
+    return verdict
+
+
+def _scales(
+    term: Term, sample: Sample, wanted: dict[str, Floats], random: np.random.Generator
+) -> dict[str, float]:
+    """What an error is measured against: a result's size, plus how much its inputs move it.
+
+    A force near a minimum is a small difference of large parts, and no float can resolve it.
+    """
+    size = float(np.ptp(sample.positions, axis=0).max() or 1)
+    stretched = sample.positions * (1 + _NUDGE) + random.normal(
+        0, _NUDGE * size, sample.positions.shape
+    ) * (not term.is_pair)
+    values = {
+        source: value * (1 + _NUDGE * random.choice([-1, 1]))
+        for source, value in sample.values.items()
+    }
+    nearby = [reference(term.energy, stretched, sample.values)]
+    nearby += [reference(term.energy, sample.positions, values)] if values else []
+    scales = {}
+    for name, value in wanted.items():
+        # A jump means that the nudge has crossed into another branch, which is no sensitivity.
+        moves = [
+            min(abs(other[name] - value).max() / _NUDGE, 1e3 * (1 + abs(value).max()))
+            for other in nearby
+        ]
+        scales[name] = float(abs(value).max() + max(moves)) + 1e-3
+    return scales
+
+
+def _compare(
+    verdict: Verdict,
+    sample: Sample,
+    wanted: dict[str, Floats],
+    scales: dict[str, float],
+    on_pair_list: bool,
+    target: Target,
+) -> None:
+    precision = target.precision if on_pair_list else "double"
+    loop = f"in {precision} precision" + (" on the pair list" if on_pair_list else "")
+    try:
+        found = compiled(verdict.term, sample, on_pair_list, target)
+    except SimulationError:
+        verdict.mismatches.setdefault(
+            "finite", f"a result is not finite {loop}{_place(verdict.term, sample)}"
+        )
+        return
+    for name, value in wanted.items():
+        difference = abs(found[name] - value)
+        error = float(difference.max() / scales[name])
+        verdict.worst[precision] = max(verdict.worst.get(precision, 0), error)
+        if not error <= _TOLERANCE[precision]:
+            at = np.unravel_index(difference.argmax(), difference.shape)
+            source = "the spec gives" if name == "energy" else "finite differences give"
+            message = (
+                f"{name} {loop}: compiled {found[name][at]:.12g}, but {source} {value[at]:.12g}"
+            )
+            verdict.mismatches.setdefault(name, message + _place(verdict.term, sample))
+
+
+def _place(term: Term, sample: Sample) -> str:
+    points = zip(term.atoms, sample.positions.round(6).tolist(), strict=True)
+    values = [f"{source.name} = {value:.6g}" for source, value in sample.values.items()]
+    return "\n       at " + ", ".join([*(f"{atom} = {point}" for atom, point in points), *values])
