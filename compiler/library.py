@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import mdl.stdlib
-from mdl.compiler.interpreters import on_arrays
-from mdl.dsl.expressions import Evaluator
-from mdl.dsl.graph import Input, leaf
-from mdl.dsl.units import NUMBER
-from mdl.dsl.values import Function, Operand, Quantity, Scope, Value
 from mdl.compiler.cache import remember
+from mdl.compiler.interpreters import on_arrays
 from mdl.dsl import syntax
 from mdl.dsl.diagnostics import Source
+from mdl.dsl.expressions import Evaluator
+from mdl.dsl.graph import Input, leaf
 from mdl.dsl.modules import Loader, Module, Spec
+from mdl.dsl.units import NUMBER
+from mdl.dsl.values import Function, Operand, Quantity, Scope, Value
 
 STDLIB = Path(mdl.stdlib.__file__).parent
 

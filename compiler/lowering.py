@@ -1,5 +1,6 @@
 """From a spec's graph to operations in a kernel."""
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 
 from mdl.compiler.embedded import BOOL, Type, Value, constant, elementary, select
@@ -17,13 +18,13 @@ _OPERATIONS: Mapping[str, Callable[..., Value]] = {
     "floor": Value.floor,
     "held": lambda value: value,
     "select": select,
-    "and": Value.__and__,
-    "or": Value.__or__,
-    "not": Value.__invert__,
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.invert,
     "true": lambda: constant(True, BOOL),
     "false": lambda: constant(False, BOOL),
 }
-_MULTIPLIED_POWERS = range(-8, 9)
+_MULTIPLIED_POWERS = {*range(-8, 9)} - {0}
 
 
 def lower(roots: Sequence[Node], read: Callable[[Input], Value], real: Type) -> list[Value]:
@@ -32,7 +33,7 @@ def lower(roots: Sequence[Node], read: Callable[[Input], Value], real: Type) -> 
             return read(node.input)
         if node.constant is not None:
             return constant(node.constant, real)
-        if node.op == "pow" and (power := node.args[1].constant) in _MULTIPLIED_POWERS:
+        if node.op == "pow" and (power := node.args[1].constant or 0) in _MULTIPLIED_POWERS:
             return _whole_power(args[0], int(power))
         return _OPERATIONS[node.op](*args)
 

@@ -47,7 +47,7 @@ def check_declaration(
     if operand is not None:
         value = conform(operand, shape, dimension, f"`{name}`")
         default = constants(Operand(value, operand.span))
-    return Parameter(name, shape, dimension, per and per.text, default)
+    return Parameter(name, shape, dimension, per.text if per else None, default)
 
 
 def constants(operand: Operand[Quantity]) -> tuple[float, ...]:

@@ -1,5 +1,6 @@
 """Text to syntax tree, through Lark."""
 
+import re
 from functools import cache, reduce
 from pathlib import Path
 from typing import Any
@@ -83,6 +84,11 @@ def _explain(source: Source, token: Token, expected: set[str]) -> SpecError:
         return SpecError(
             "`**` is not an operator", Span(source, start - 1, stop), hint="write a power with `^`"
         )
+    if token.type == "$END" and "RBRACE" in expected:
+        opened = _last_open_brace(source.text)
+        return SpecError(
+            "a `{` is never closed", Span(source, opened, opened + 1), hint="end the body with `}`"
+        )
     words = source.text[:start].rsplit("\n", 1)[-1].rsplit("{", 1)[-1].split()
     if "EQUAL" in expected and len(words) == 1 and words[0] not in KEYWORDS:
         first = source.text.rindex(words[0], 0, start)
@@ -100,6 +106,16 @@ def _explain(source: Source, token: Token, expected: set[str]) -> SpecError:
                 hint = suggest(token, KEYWORDS, hint)
             return SpecError(f"expected {wanted}, found {found}", span, hint=hint)
     return SpecError(f"did not expect {found}", span, hint="check for a missing operator")
+
+
+def _last_open_brace(text: str) -> int:
+    opened = []
+    for found in re.finditer(r"#.*|[{}]", text):
+        if found[0] == "{":
+            opened.append(found.start())
+        elif found[0] == "}":
+            opened.pop()
+    return opened[-1]
 
 
 @v_args(meta=True)

@@ -8,8 +8,18 @@ from mdl.dsl import graph
 from mdl.dsl.diagnostics import Span
 from mdl.dsl.graph import Input, Node
 from mdl.dsl.parameters import Parameter
-from mdl.dsl.units import ENERGY, FORCE, LENGTH, MASS, NUMBER, PRESSURE, TEMPERATURE, TIME, VELOCITY
-from mdl.dsl.units import Dimension
+from mdl.dsl.units import (
+    ENERGY,
+    FORCE,
+    LENGTH,
+    MASS,
+    NUMBER,
+    PRESSURE,
+    TEMPERATURE,
+    TIME,
+    VELOCITY,
+    Dimension,
+)
 from mdl.dsl.values import Quantity, Shape, from_components
 
 PARTITIONS = ("molecule", "temperature_group", "pressure_group")  # consecutive runs of atoms

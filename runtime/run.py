@@ -71,8 +71,8 @@ def run(project: Project, target: Target, options: RunOptions) -> None:
                 simulation.plan.seconds_by_section(), seconds, steps, settings.timestep
             )
         lines.append(
-            f"step {simulation.step} of {len(project.system.atoms)} atoms, in {target.precision} precision, "
-            f"on {options.threads} thread{'s' * (options.threads > 1)} with {target.processor.vector_bits}-bit vectors"
+            f"step {simulation.step} of {len(project.system.atoms)} atoms; {target.precision} precision, "
+            f"{target.processor.vector_bits}-bit vectors, threads: {options.threads}"
         )
         (options.out / folder.SUMMARY).write_text("\n".join(lines) + "\n", encoding="utf-8")
         print(*lines, f"The results are in {options.out}.", sep="\n")

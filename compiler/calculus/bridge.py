@@ -77,6 +77,10 @@ class Bridge:
         self._nodes[expression] = node
         return node
 
+    def _is_steady(self, expression: Expr) -> bool:
+        """Such a factor is free once it is in the coefficients of a polynomial in r."""
+        return all(_variability(self._nodes[symbol]) <= 1 for symbol in expression.free_symbols)
+
     def _sum(self, expression: Expr) -> Node:
         """Terms in negative powers of r are nested by Horner's rule."""
         by_power: dict[int, list[Node]] = {}
@@ -94,6 +98,11 @@ class Bridge:
 
     def _product(self, expression: Expr) -> Node:
         """The steadiest factors are combined first, so that they can leave the loop together."""
+        for factor in sympy.Mul.make_args(expression):
+            if factor.is_Add and self._is_steady(scale := expression / factor):
+                coefficients = [_split_power_of_r(term)[0] for term in factor.args]
+                if factor.has(R) and all(map(self._is_steady, coefficients)):
+                    return self._sum(sympy.Add(*(scale * term for term in factor.args)))
         rest, power_of_r = _split_power_of_r(expression)
         steps = []
         for factor in sympy.Mul.make_args(rest):

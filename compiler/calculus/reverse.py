@@ -131,7 +131,7 @@ def _find_steps(energy: Node, varies: dict[Node, bool]) -> set[Node]:
     """
     nodes = graph.walk([energy])
     uses = Counter(arg for node in nodes for arg in set(node.args))
-    steps, products = {energy}, set()
+    steps, products = {energy}, set[Node]()
     for node in nodes:
         is_product = node.op in _PRODUCTS or is_simple_power(node)
         if not (node.args and varies[node]) or (is_product and products.issuperset(node.args)):

@@ -115,7 +115,7 @@ class Value:
         return self._unary("from_bits", BOOL(lanes), first)
 
     def any(self) -> Value:
-        return self.to_bits().differs(0)
+        return self if self.type.lanes == 1 else self.to_bits().differs(0)
 
 
 class Variable(Value):

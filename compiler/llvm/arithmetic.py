@@ -31,7 +31,8 @@ class Arithmetic:
         is_float = source.kind == "float"
         match op.opcode:
             case "constant":
-                assert isinstance(number := op.attribute, int | float)
+                number = op.attribute
+                assert isinstance(number, int | float)
                 with np.errstate(over="ignore"):
                     return filled(
                         result, float(np.float32(number)) if source.element == F32 else number

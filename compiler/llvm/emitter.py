@@ -63,7 +63,10 @@ class _Emitter:
 
     def block(self, ops: list[Op]) -> None:
         for op in ops:
-            self._values[op] = self._while(op) if op.opcode == "while" else self._emit(op)
+            if op.opcode == "while":  # its argument is computed inside it
+                self._while(op)
+            else:
+                self._values[op] = self._emit(op)
 
     def _emit(self, op: Op) -> Any:
         builder, args = self.builder, [self._values[arg] for arg in op.args]

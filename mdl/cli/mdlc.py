@@ -10,7 +10,7 @@ from mdl.compiler.ir.printer import format_kernel
 from mdl.compiler.library import Library
 from mdl.compiler.mathematics import format_spec
 from mdl.compiler.standalone import kernels_of
-from mdl.compiler.target import INSTRUCTION_SETS, Target
+from mdl.compiler.target import INSTRUCTION_SETS, Precision, Target
 from mdl.dsl.modules import Spec
 from mdl.dsl.terms import Term
 from mdl.runtime.checking.check import check_term
@@ -110,7 +110,7 @@ def _stages(spec: Spec, stage: str, target: Target) -> Iterator[str]:
 
 
 def _check(options: argparse.Namespace) -> int:
-    precisions = [options.precision] if options.precision else ["mixed", "double"]
+    precisions: list[Precision] = [options.precision] if options.precision else ["mixed", "double"]
     targets = [target_of(options, precision) for precision in precisions]
     passed = True
     for spec in _specs(options):

@@ -17,7 +17,6 @@ _CANDIDATES = 3000
 _CLIMBS = 40
 _PLAIN, _PER_BRANCH = 4, 2
 _LARGEST = 1e12  # kJ/mol; beyond it a sample says little, and single precision may overflow
-_SPACING = (0.02, 3.0)  # nm
 
 
 @dataclass(frozen=True)
@@ -53,10 +52,9 @@ class _Pool:
         """Chains with links of all lengths. The first ones are about as long as bonds and contacts."""
         random, atoms = self._random, len(self._term.atoms)
         links = random.normal(size=(_CANDIDATES, atoms, 3))
-        lengths = np.exp(random.uniform(*np.log(_SPACING), (_CANDIDATES, atoms, 1)))
-        lengths[:100] = random.uniform(
-            *((0.25, 0.9) if self._term.is_pair else (0.1, 0.3)), (100, atoms, 1)
-        )
+        lengths = 10 ** random.uniform(-1.7, 0.5, (_CANDIDATES, atoms, 1))
+        shortest, longest = (0.25, 0.9) if self._term.is_pair else (0.1, 0.3)
+        lengths[:100] = random.uniform(shortest, longest, (100, atoms, 1))
         positions = np.cumsum(
             links / np.linalg.norm(links, axis=2, keepdims=True) * lengths, axis=1
         )
@@ -152,7 +150,7 @@ def choose_samples(term: Term, seed: int) -> tuple[list[Sample], list[Outcome], 
     samples = [
         s for key, rows in drawn.items() for s in pool.samples(rows, graph.TRUE, _PLAIN, key)
     ]
-    reached, missed = [], []
+    reached, missed = list[Outcome](), list[Outcome]()
     for outcome in _outcomes(term):
         found: list[Sample] = []
         for climbs in False, True:

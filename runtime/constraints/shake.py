@@ -1,6 +1,6 @@
 """SHAKE: corrects one distance after another, along its old direction, until all of them hold."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from mdl.compiler.embedded import (
     BOOL,
@@ -52,6 +52,15 @@ class _Constraint:
         return self._is_off(second - first) | ((second - first).dot(self._old_bond) <= 0)
 
 
+def _sweeps(lanes: int) -> Iterator[Variable]:
+    """Repeats for as long as the body sets the flag that it is given."""
+    count, moved = Variable(0, I32), Variable(True, BOOL(lanes))
+    with loop_while(lambda: moved.any() & (count < _MOST_SWEEPS)):
+        moved.set(False)
+        count += 1
+        yield moved
+
+
 def shake_alike(links: tuple[tuple[int, int], ...], lanes: int) -> None:
     """Small clusters with the same links, such as solvent: one a lane, and all in registers."""
     size = 1 + max(map(max, links))
@@ -69,10 +78,7 @@ def shake_alike(links: tuple[tuple[int, int], ...], lanes: int) -> None:
             )
             for at, (a, b) in enumerate(links)
         ]
-        sweeps, moved = Variable(0, I32), Variable(True, BOOL(lanes))
-        with loop_while(lambda moved=moved, sweeps=sweeps: moved.any() & (sweeps < _MOST_SWEEPS)):
-            moved.set(False)
-            sweeps += 1
+        for moved in _sweeps(lanes):
             for constraint, (a, b) in zip(constraints, links, strict=True):
                 first, second, is_off = constraint.correct(new[a], new[b])
                 new[a].set(first)
@@ -107,10 +113,7 @@ def shake_any() -> None:
             worst.set(select(error > worst_error, at, worst))
             worst_error.set(error.at_least(worst_error))
 
-        sweeps, moved = Variable(0, I32), Variable(True, BOOL)
-        with loop_while(lambda moved=moved, sweeps=sweeps: moved & (sweeps < _MOST_SWEEPS)):
-            moved.set(False)
-            sweeps += 1
+        for moved in _sweeps(1):
             for at in loop(*span):
                 a, b = cluster_atoms[0, at], cluster_atoms[1, at]
                 first, second, is_off = constraint(at).correct(new_position(a), new_position(b))

@@ -117,7 +117,7 @@ def _settle(constraints: Constraints, atoms: Atoms, lanes: int) -> Iterator[Prep
         for (a, b), indices in zip(alike.links, alike.constraints, strict=True):
             opposite[3 - a - b] = constraints.lengths[indices]
         for turn in range(3):
-            members, sides = (np.roll(each, -turn, axis=0) for each in (alike.atoms, opposite))
+            members, sides = np.roll(alike.atoms, -turn, axis=0), np.roll(opposite, -turn, axis=0)
             masses = atoms.masses[members]
             fits = (masses[1] == masses[2]) & (sides[1] == sides[2]) & (sides[0] < 2 * sides[1])
             fits &= ~solved[alike.constraints[0]]

@@ -105,7 +105,7 @@ class ForceField:
         """Threads meet after the last term, and not between terms, so their loads even out."""
         terms = [call for part in self._parts for call in part.force_calls()]
         terms += [call for part in self._parts for call in part.energy_calls()]
-        tiling, lanes = self.pairs and self.pairs.tiling, self.workspace.target.lanes(F64)
+        tiling, lanes = self.pairs.tiling if self.pairs else None, self.workspace.target.lanes(F64)
         reduction = Call(recipe(reduce_forces, tiling, lanes), "force reduction")
         return [*self.search_calls(), *terms, Call(recipe(meet), "waiting"), reduction]
 
@@ -117,7 +117,8 @@ class ForceField:
         energies = Energies()
         for part in reversed(self._parts):
             part.add_energies(energies)
-        labels = [use.label for use in (*self.system.listed_terms, *self.system.pair_terms)]
+        labels = [use.label for use in self.system.listed_terms]
+        labels += [use.label for use in self.system.pair_terms]
         energies.by_groups = {
             label: energies.by_groups[label] for label in labels if label in energies.by_groups
         }

@@ -28,7 +28,8 @@ class PairTables:
 
     def read(self, source: Input, pairs: Ints) -> Floats:
         if source.kind == "column":
-            return self.columns[source.index[0], self.types[pairs[:, 0]], self.types[pairs[:, 1]]]
+            first, second = self.types[pairs].T
+            return np.asarray(self.columns[source.index[0], first, second])
         return self.fields[source.name, source.index[1]][pairs[:, source.index[0]]]
 
 
@@ -73,7 +74,7 @@ def _by_types(bound: Bound, spec: Term, use: PairTerm, system: System, examples:
     if not use.selections:
         return Bound(bound.energy, varying)
     selected = np.all([each.holds(examples[:, None], examples) for each in use.selections], axis=0)
-    varying[_SELECTED] = selected[..., None].astype(float)
+    varying[_SELECTED] = np.expand_dims(selected, -1).astype(float)
     is_selected = graph.apply("lt", graph.ZERO, parameter_leaf(_SELECTED))
     return Bound(graph.select(is_selected, bound.energy, graph.ZERO), varying)
 

@@ -18,8 +18,8 @@ from mdl.runtime.forces.pair_tables import tabulate
 from mdl.runtime.model.settings import PairSearch
 from mdl.runtime.model.system import Configuration, System
 from mdl.runtime.pairlist.blocks import find_blocks
-from mdl.runtime.pairlist.reach import tight_axes
 from mdl.runtime.pairlist.pairlist import SEARCH_DUE, PairList
+from mdl.runtime.pairlist.reach import tight_axes
 from mdl.runtime.pairlist.slots import spread_columns
 
 

@@ -70,7 +70,7 @@ class Fields:
         for spellings, feature in missing.items():
             if word in spellings.split():
                 self.fail(f"{name} {word} ({feature}) is not implemented", available)
-        self.fail(f"{name} cannot be `{word}`", available)
+        raise InputError(f"{self._title}: {name} cannot be `{word}`", self.where, available)
 
     def switch(self, name: str) -> bool:
         return self.choice(name, {"0 off": False, "1 on": True})

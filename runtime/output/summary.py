@@ -21,7 +21,8 @@ def averages(path: Path, units: Mapping[str, str]) -> Iterator[str]:
     yield f"{f'{len(rows)} samples':<{width}} {'average':>14} {'fluctuation':>12}"
     with np.errstate(invalid="ignore"):
         for name, column in list(zip(names, rows.T, strict=True))[2:]:
-            yield f"{name:<{width}} {column.mean():14.7g} {column.std():12.4g}  {units.get(name, '')}".rstrip()
+            numbers = f"{column.mean():14.7g} {column.std():12.4g}"
+            yield f"{name:<{width}} {numbers}  {units.get(name, '')}".rstrip()
     yield ""
 
 

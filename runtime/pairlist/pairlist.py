@@ -58,6 +58,7 @@ class PairList:
         clusters, lanes = self.cluster_capacity, tiling.lanes
         workspace.scalar("most_columns", side)
         workspace.per_thread("extremes")
+        shape: tuple[int, ...]
         for name, shape in {
             "x_at_search": (3, atoms),
             "box_at_search": (9, 1),

@@ -12,7 +12,7 @@ def check_consistency(
 ) -> None:
     atoms, search = len(system.atoms), settings.search
     if search.inner_cutoff is not None and search.inner_cutoff > search.cutoff:
-        message = f"the inner cut-off, {search.inner_cutoff:g} nm, is beyond the cut-off, {search.cutoff:g} nm"
+        message = f"the inner cut-off is beyond the cut-off, which is {search.cutoff:g} nm"
         raise settings.error("search.inner_cutoff", message)
     if (end := system.energy_groups.bounds[-1]) != atoms:
         message = f"the last energy group ends at atom {end}, but the system has {atoms}"

@@ -107,7 +107,7 @@ class _Attachment:
                 )
             if len(set(row)) < arity:
                 table.fail("atoms", f"{row} names one atom twice")
-        return np.array(rows) - 1
+        return np.array(rows, np.int64) - 1
 
     def _selected_atoms(self) -> Ints:
         """The k-th instance takes the k-th atom of each selection."""
@@ -146,7 +146,7 @@ class _Attachment:
         if old.atoms.shape[1] != len(self._spec.atoms):
             table.fail(
                 key,
-                f"`{label}` has {old.atoms.shape[1]} atoms, but `{self._spec.name}` has {len(self._spec.atoms)}",
+                f"`{label}` has {old.atoms.shape[1]} atoms, but this term has {len(self._spec.atoms)}",
             )
         chosen = self._chosen_instances(old)
         if not chosen.any():

@@ -1,0 +1,38 @@
+import os
+import shutil
+
+import pytest
+
+from mdl.cli import mdl, mdlc
+from support.paths import PEPTIDE
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory, worker_id):
+    """Empty at the start, so that the compiler is tested, and shared by the workers."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ["MDL_CACHE"] = str((base if worker_id == "master" else base.parent) / "cache")
+
+
+@pytest.fixture
+def peptide(tmp_path):
+    """A copy of the example, cut down to a few steps."""
+    folder = shutil.copytree(PEPTIDE, tmp_path / "peptide", ignore=shutil.ignore_patterns("out"))
+    toml = folder / "mdl.toml"
+    text = toml.read_text().replace("steps = 10000", "steps = 20")
+    toml.write_text(text.replace("_every = 50", "_every = 4").replace("_every = 250", "_every = 5"))
+    return folder
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs `mdl ...` or `mdlc ...` in this process, and gives its status, output and errors."""
+
+    def run(program, *arguments):
+        try:
+            status = {"mdl": mdl, "mdlc": mdlc}[program].main(list(map(str, arguments)))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

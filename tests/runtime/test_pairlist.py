@@ -1,0 +1,129 @@
+"""The pair list, and the sums over it, against a double loop."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+
+from mdl.runtime.engine.workspace import Workspace
+from mdl.runtime.forces.field import ForceField
+from mdl.runtime.model.settings import PairSearch, Settings
+from mdl.runtime.model.system import Atoms, Configuration, CutoffGroups, PairTerm, Partition, System
+from support.specs import library
+from support.targets import DOUBLE, RUNNABLE
+
+LIBRARY = library("""
+    pair soft(i, j) { param height: kJ/mol; energy height / (1 + (r / 0.3 nm)^2) }
+    pair ionic(i, j) { energy 7 kJ/mol/e^2 * charge[i] * charge[j] * exp(-r / 0.5 nm) }
+""")
+BOXES = {
+    "vacuum": None,
+    "roomy": np.diag([3.1, 4.0, 2.9]),
+    "tight": np.diag([1.85, 1.9, 5.0]),
+    "oblique": np.array([[3.0, 0, 0], [1.4, 2.9, 0], [-1.2, 1.3, 2.8]]),
+}
+HEIGHTS = np.array([[0, 0, 0], [0, 2.0, 3], [0, 3, 5]])
+
+
+def random_system(box, seed, groups=150):
+    random = np.random.default_rng(seed)
+    partition = Partition(np.cumsum([0, *random.choice([1, 2, 3, 3, 3, 4, 9], groups)]))
+    count = partition.bounds[-1]
+    centres = (
+        random.uniform(-4, 7, (groups, 3))
+        if box is not None
+        else random.normal(40, 0.8, (groups, 3))
+    )
+    positions = centres[partition.of_atom] + random.uniform(-0.08, 0.08, (count, 3))
+    atoms = Atoms.anonymous(np.ones(count), random.choice([0, -1, 0.5], count))
+    heads = np.isin(np.arange(count), partition.bounds)
+    atoms = replace(atoms, types=random.integers(1, 3, count) * heads, type_names=list("abc"))
+    terms = PairTerm("soft", "soft", {"height": HEIGHTS}), PairTerm("ionic", "ionic", {})
+    exclusions = np.transpose(np.nonzero(np.triu(random.random((count, count)) < 0.05, 1)))
+    system = replace(
+        System.of_free_atoms(atoms, pair_terms=terms),
+        cutoff_groups=CutoffGroups(
+            partition, np.where(random.random(groups) < 0.5, 1, partition.sizes)
+        ),
+        energy_groups=Partition(np.array([0, 50, 61, count])),
+        exclusions=exclusions,
+    )
+    return system, Configuration(positions, None, box)
+
+
+def shortest(vectors, box):
+    if box is None:
+        return vectors
+    near = vectors - np.round(vectors @ np.linalg.inv(box)) @ box
+    images = near[:, None] + np.array(list(product((-1, 0, 1), repeat=3))) @ box
+    return images[np.arange(len(near)), (images**2).sum(axis=2).argmin(axis=1)]
+
+
+def brute_force(system, configuration, low, high):
+    groups, positions = system.cutoff_groups, configuration.positions
+    starts = zip(groups.groups.bounds, groups.anchors, strict=False)
+    centres = np.array([positions[at : at + n].mean(axis=0) for at, n in starts])[
+        groups.groups.of_atom
+    ]
+    a, b = np.triu_indices(len(positions), 1)
+    gaps = np.linalg.norm(shortest(centres[b] - centres[a], configuration.box), axis=1)
+    within = np.transpose([a, b])[(low < gaps) & (gaps <= high)]
+    return sorted(set(map(tuple, within.tolist())) - set(map(tuple, system.exclusions.tolist())))
+
+
+def listed(field, prefix):
+    return sorted(map(tuple, np.sort(field.pairs.list.pairs(prefix)).tolist()))
+
+
+@pytest.mark.parametrize("target", RUNNABLE.values(), ids=RUNNABLE)
+@pytest.mark.parametrize("box", BOXES.values(), ids=BOXES)
+def test_lists_forces_virial_and_group_energies(box, target):
+    system, configuration = random_system(box, seed=1)
+    settings = Settings(search=PairSearch(cutoff=0.9, inner_cutoff=0.5))
+    field = ForceField(Workspace(target, 3), system, configuration, settings, LIBRARY)
+    result = field.evaluate()
+    assert listed(field, "") == brute_force(system, configuration, -1, 0.5)
+    assert listed(field, "outer_") == brute_force(system, configuration, 0.5, 0.9)
+
+    a, b = np.transpose(brute_force(system, configuration, -1, 0.9))
+    arms = shortest(configuration.positions[b] - configuration.positions[a], box)
+    r, atoms = np.linalg.norm(arms, axis=1), system.atoms
+    soft = HEIGHTS[atoms.types[a], atoms.types[b]] / (1 + (r / 0.3) ** 2)
+    ionic = 7 * atoms.charges[a] * atoms.charges[b] * np.exp(-r / 0.5)
+    on_b = (2 * soft / (0.09 + r**2) + ionic / (0.5 * r))[:, None] * arms
+    forces = np.zeros_like(configuration.positions)
+    np.add.at(forces, b, on_b)
+    np.add.at(forces, a, -on_b)
+    tolerance = {"mixed": 1e-3, "double": 1e-9}[target.precision]
+    np.testing.assert_allclose(result.forces, forces, atol=tolerance)
+    np.testing.assert_allclose(result.virial, -arms.T @ on_b / 2, atol=3 * tolerance)
+    for label, energies in ("soft", soft), ("ionic", ionic):
+        by_groups = np.zeros((3, 3))
+        np.add.at(by_groups, tuple(system.energy_groups.of_atom[[a, b]]), energies)
+        np.testing.assert_allclose(result.energies.by_groups[label], by_groups, atol=tolerance)
+
+
+def test_a_list_grows_when_the_box_is_squeezed():
+    system, loose = random_system(np.diag([9.0, 9, 9]), seed=2)
+    field = ForceField(
+        Workspace(DOUBLE, 2), system, loose, Settings(search=PairSearch(0.9)), LIBRARY
+    )
+    field.evaluate()
+    before = len(listed(field, ""))
+    squeezed = Configuration(loose.positions / 4, None, loose.box / 4)
+    field.place(squeezed)
+    field.evaluate()
+    assert listed(field, "") == brute_force(system, squeezed, -1, 0.9)
+    assert len(listed(field, "")) > 10 * before
+
+
+@pytest.mark.parametrize(
+    "shape", [(1, 1, 1e-9), (1, 1e-9, 1e-9), (1e-9, 1e-9, 1), (1e3, 1e3, 1e3)], ids=str
+)
+def test_flat_thin_and_scattered_systems_in_vacuum(shape):
+    system, start = random_system(None, seed=3, groups=60)
+    odd = replace(start, positions=(start.positions - 40) * shape)
+    field = ForceField(Workspace(DOUBLE, 2), system, odd, Settings(search=PairSearch(0.9)), LIBRARY)
+    field.evaluate()
+    assert listed(field, "") == brute_force(system, odd, -1, 0.9)
