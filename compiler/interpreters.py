@@ -18,6 +18,8 @@ _ON_ARRAYS: Operations = {
     "erf": np.vectorize(math.erf, otypes=[float]),
     "erfc": np.vectorize(math.erfc, otypes=[float]),
     "held": np.asarray,
+    "sum": np.asarray,
+    "lookup": lambda table, index: table[np.nan_to_num(index).clip(0, len(table) - 1).astype(int)],
     "select": np.where,
     "and": np.logical_and,
     "or": np.logical_or,
@@ -52,6 +54,8 @@ def precisely(
         "pow": mpmath.power,
         "round": mpmath.nint,
         "held": lambda value: value,
+        "sum": lambda value: value,
+        "lookup": lambda table, index: mpmath.mpf(table[min(max(int(index), 0), len(table) - 1)]),
         "select": lambda condition, then, otherwise: then if condition else otherwise,
         "and": lambda a, b: a and b,
         "or": lambda a, b: a or b,
@@ -59,6 +63,8 @@ def precisely(
     }
 
     def meaning(node: Node, args: list[Any]) -> Any:
+        if node.input and node.input.kind == "table":
+            return read(node.input)
         if node.payload is not None:
             return mpmath.mpf(read(node.input) if node.input else node.constant)
         try:

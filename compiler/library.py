@@ -13,8 +13,10 @@ from mdl.compiler.interpreters import on_arrays
 from mdl.dsl import syntax
 from mdl.dsl.diagnostics import Source
 from mdl.dsl.expressions import Evaluator
-from mdl.dsl.graph import Input, leaf
+from mdl.dsl.graph import Input, Node, leaf
 from mdl.dsl.modules import Loader, Module, Spec
+from mdl.dsl.program import Program
+from mdl.dsl.terms import Term
 from mdl.dsl.units import NUMBER
 from mdl.dsl.values import Function, Operand, Quantity, Scope, Value
 
@@ -51,22 +53,29 @@ def _shipped_module(name: str) -> Module | None:
     return shipped().load(path) if all(map(str.isidentifier, parts)) and path.is_file() else None
 
 
-def call_function(name: str, *arguments: ArrayLike) -> NDArray[np.float64]:
-    """A library function of scalars, element by element, for arguments in the standard units."""
+def function_graph(name: str, *arguments: Sequence[Node]) -> tuple[Node, ...]:
+    """What a library function makes of these components, which are in the standard units."""
     module, evaluator = _shipped_module(name), Evaluator()
     function = module and module.scope.values[name.rpartition(".")[2]]
     assert isinstance(function, Function)
-    operands: list[Operand[Value]] = []
-    for at, (formal, declared) in enumerate(function.definition.arguments):
-        dimension = evaluator.dimension(declared) if declared else NUMBER
-        operands.append(
-            Operand(Quantity((leaf(Input("column", index=(at,))),), dimension), formal.span)
+    operands: list[Operand[Value]] = [
+        Operand(
+            Quantity(tuple(nodes), evaluator.dimension(declared) if declared else NUMBER),
+            formal.span,
         )
+        for nodes, (formal, declared) in zip(arguments, function.definition.arguments, strict=True)
+    ]
     result = evaluator.expand(function, operands, function.definition.span)
     assert isinstance(result, Quantity)
-    return np.asarray(
-        on_arrays([result.node], lambda source: arguments[source.index[0]])[result.node]
+    return result.nodes
+
+
+def call_function(name: str, *arguments: ArrayLike) -> NDArray[np.float64]:
+    """A library function of scalars, element by element."""
+    (result,) = function_graph(
+        name, *([leaf(Input("column", index=(at,)))] for at in range(len(arguments)))
     )
+    return np.asarray(on_arrays([result], lambda source: arguments[source.index[0]])[result])
 
 
 class Library:
@@ -84,13 +93,11 @@ class Library:
         library.modules.append(Module(spec.span.source, Scope(), {spec.name: spec}))
         return library
 
-    def own_texts(self) -> list[str]:
-        """Of the user's files, with those that they import."""
+    def own_sources(self) -> list[Source]:
+        """The user's files, with those that they import."""
         modules = self._loader.modules.items()
         return [
-            module.source.text
-            for path, module in modules
-            if not path.is_relative_to(STDLIB.resolve())
+            module.source for path, module in modules if not path.is_relative_to(STDLIB.resolve())
         ]
 
     def matches(self, name: str) -> list[Spec]:
@@ -102,6 +109,16 @@ class Library:
 
     def __getitem__(self, name: str) -> Spec:
         (spec,) = self.matches(name)
+        return spec
+
+    def term(self, name: str) -> Term:
+        spec = self[name]
+        assert isinstance(spec, Term)
+        return spec
+
+    def program(self, name: str) -> Program:
+        spec = self[name]
+        assert isinstance(spec, Program)
         return spec
 
     def names(self) -> list[str]:

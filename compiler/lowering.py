@@ -3,7 +3,8 @@
 import operator
 from collections.abc import Callable, Mapping, Sequence
 
-from mdl.compiler.embedded import BOOL, Type, Value, constant, elementary, select
+from mdl.compiler.embedded import BOOL, I32, Array, Type, Value, constant, elementary, select
+from mdl.compiler.tables import TABLE
 from mdl.dsl import graph
 from mdl.dsl.graph import Input, Node
 
@@ -29,6 +30,11 @@ _MULTIPLIED_POWERS = {*range(-8, 9)} - {0}
 
 def lower(roots: Sequence[Node], read: Callable[[Input], Value], real: Type) -> list[Value]:
     def meaning(node: Node, args: list[Value]) -> Value:
+        if node is TABLE:
+            return constant(0, real)  # only lookups use it, and they know where it is
+        if node.op == "lookup":
+            table = Array("table", real, None)
+            return table[args[1].clamp(0, (table.extent(0) - 1).to(real)).to(I32)]
         if node.input:
             return read(node.input)
         if node.constant is not None:

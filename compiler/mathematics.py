@@ -3,14 +3,15 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
-from mdl.compiler.derivatives import differentiate
+from mdl.compiler.derivatives import differentiate, one_instance
 from mdl.compiler.standalone import linked
 from mdl.compiler.stepping.schedule import Collect, Pass, schedule
+from mdl.compiler.tables import with_sample_tables
 from mdl.dsl import graph
 from mdl.dsl.expressions import component_suffixes
 from mdl.dsl.graph import Input, Node
 from mdl.dsl.modules import Spec
-from mdl.dsl.program import Constrain, Draw, Program, Sum
+from mdl.dsl.program import Draw, Program, Sum
 from mdl.dsl.terms import Term
 
 # The sign of each operator, and how tightly it binds.
@@ -35,6 +36,8 @@ def _term_lines(term: Term) -> Iterator[str]:
     def name(source: Input) -> str:
         if source.kind == "distance":
             return {"": "r", "squared": "r2", "inverse": "inverse_r"}[source.name]
+        if source.kind == "table":
+            return "coefficients"
         atoms = ", ".join(term.atoms[at] for at in source.index[:-1])
         if source.kind in ("position", "displacement"):
             return f"{source.kind}({atoms}).{'xyz'[source.index[-1]]}"
@@ -42,13 +45,13 @@ def _term_lines(term: Term) -> Iterator[str]:
         suffix = component_suffixes(3 ** len(declared.shape))[source.index[-1]] if declared else ""
         return source.name.removeprefix("atom.") + (f"[{atoms}]" if atoms else "") + suffix
 
-    derived = differentiate(term.energy)
+    derived = differentiate(one_instance(with_sample_tables(term)[0]))
     results = [("E", derived.energy)]
     for source, slope in derived.gradient:
         results.append(("dE/dr / r" if term.is_pair else f"dE/d {name(source)}", slope))
     results.append(("dE/d lambda", derived.dvdl))
     known = {graph.leaf(source): name(source) for source in graph.inputs(derived.outputs)}
-    yield f"{'pair' if term.is_pair else 'term'} {term.name}({', '.join(term.atoms)}):"
+    yield f"{term.kind} {term.name}({', '.join(term.atoms)}):"
     yield from (f"    {line}" for line in _equations(results, known))
 
 
@@ -63,7 +66,7 @@ def _program_lines(program: Program) -> Iterator[str]:
     for each in schedule(whole, constrained=True):
         guard = f", when {each.guard}" if each.guard else ""
         if not isinstance(each.what, Pass):
-            yield f"    {'constrain' if isinstance(each.what, Constrain) else 'forces'}{guard}"
+            yield f"    {each.what}{guard}"
             continue
         yield f"    for each {each.what.domain}{guard}:"
         for work in each.what.work:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import takewhile
 
 from mdl.compiler.derivatives import Derived, derive_listed, derive_pair
 from mdl.compiler.embedded import F64
@@ -9,6 +10,7 @@ from mdl.compiler.kernels import Recipe, recipe
 from mdl.compiler.library import Library
 from mdl.compiler.stepping.link import Linked, link
 from mdl.compiler.stepping.schedule import Pass, schedule
+from mdl.compiler.tables import with_sample_tables
 from mdl.compiler.target import Target
 from mdl.compiler.templates.listed import listed_energies, listed_forces
 from mdl.compiler.templates.pairs import PairLoop, pair_energies, pair_forces
@@ -17,7 +19,7 @@ from mdl.compiler.templates.tiles import tiling_for
 from mdl.dsl import graph
 from mdl.dsl.graph import Node
 from mdl.dsl.modules import Spec
-from mdl.dsl.program import Hook, Program
+from mdl.dsl.program import Program
 from mdl.dsl.terms import Term
 
 
@@ -27,7 +29,7 @@ def with_defaults(term: Term) -> Node:
     for source in graph.inputs([term.energy]):
         if source.kind == "parameter" and (default := term.parameters[source.name].default):
             constants[graph.leaf(source)] = graph.constant(default[source.index[0]])
-    return graph.substitute(term.energy, constants)
+    return graph.substitute(with_sample_tables(term)[0], constants)
 
 
 def derive(term: Term) -> Derived:
@@ -38,14 +40,13 @@ def linked(program: Program) -> Linked:
     """A coupling is shown in leap-frog, or, if it needs other hooks, in the order of its own."""
     if not program.is_coupling:
         return link(program)
-    leapfrog, pressure = Library()["integrators.leapfrog"], Library()["pressure.molecular"]
-    assert isinstance(leapfrog, Program) and isinstance(pressure, Program)
-    if not {hook.action for hook, _ in program.blocks} <= {each.action for each in leapfrog.body}:
-        opening = [each for each in leapfrog.body if not isinstance(each.action, Hook)]
-        forces = next(hook for hook, _ in pressure.blocks)
-        own = {hook.action: hook for hook, _ in program.blocks if hook.action != forces.action}
-        leapfrog = replace(leapfrog, body=(*opening, forces, *own.values()))
-    return link(leapfrog, [program] if program.name == pressure.name else [pressure, program])
+    names = ("integrators.leapfrog", "pressure.molecular", "baths.measure", "thermostats.berendsen")
+    leapfrog, *usual = (spec for name in names if isinstance(spec := Library()[name], Program))
+    hooks = {each.action for each in leapfrog.body}
+    own = {hook.action: hook for hook, _ in program.blocks if hook.action not in hooks}
+    host = replace(leapfrog, body=(*leapfrog.body, *own.values()))
+    before = takewhile(lambda each: each.name != program.name, usual)
+    return link(host, [*before, program])
 
 
 def kernels_of(spec: Spec, target: Target) -> Iterator[Recipe]:
@@ -61,6 +62,6 @@ def kernels_of(spec: Spec, target: Target) -> Iterator[Recipe]:
         loop = PairLoop(
             (derived,), fields, shapes=(((0,),),), tiling=tiling_for(target, len(fields))
         )
-        yield from (recipe(pair_forces, loop, False), recipe(pair_energies, loop))
+        yield from (recipe(pair_forces, loop, False), recipe(pair_energies, loop, True))
     else:
         yield from (recipe(each, derive(spec), lanes) for each in (listed_forces, listed_energies))

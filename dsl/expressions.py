@@ -22,6 +22,7 @@ from mdl.dsl.values import (
     PerAtom,
     Quantity,
     Scope,
+    Series,
     Value,
     from_components,
 )
@@ -36,6 +37,7 @@ class Branch:
 
     node: Node
     span: Span
+    is_own: bool  # written in the same file
 
 
 @dataclass
@@ -102,7 +104,7 @@ class Evaluator:
         chosen = operators.choose(condition, then, otherwise)
         span = self._calls[0] if self._calls else choice.condition.span
         self.branches += [
-            Branch(node, span)
+            Branch(node, span, span.source == choice.span.source)
             for node in chosen.nodes
             if node.op == "select" and node.args[0] is condition
         ]
@@ -190,6 +192,14 @@ def free_names(expression: syntax.Expression) -> Iterator[syntax.Name]:
                     yield from free_names(child)
 
 
+def whole_number(operand: Operand[Value]) -> int:
+    value = conform(operand, (), NUMBER, "a count").node.constant
+    if value is None or not value.is_integer():
+        hint = "it can be made of numbers, a `size`, and the counter of a `for`"
+        raise SpecError("this must be a fixed whole number", operand.span, hint=hint)
+    return int(value)
+
+
 def component_suffixes(count: int) -> list[str]:
     if count == 9:
         return [f".{row}.{column}" for row in _AXES for column in _AXES]
@@ -230,6 +240,11 @@ def _index(target: Operand[Value], index: Operand[Value]) -> Quantity:
             value.dimension,
             lambda part: graph.leaf(Input("atom parameter", value.name, (atom, part))),
         )
+    if isinstance(value, Series):
+        if not 1 <= (at := whole_number(index)) <= len(value.items):
+            hint = f"its members are numbered from 1 to {len(value.items)}"
+            raise SpecError(f"`{target.span.text}` has no member {at}", index.span, hint=hint)
+        return value.items[at - 1]
     if isinstance(value, Quantity) and isinstance(grouping := index.value, Grouping):
         through = {
             graph.leaf(source): graph.leaf(replace(source, via=grouping.name))

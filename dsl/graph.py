@@ -21,7 +21,12 @@ InputKind = Literal[
     "distance",  # the `r` of a pair term
     "parameter",  # index: a component
     "atom parameter",  # index: an atom and a component
-    "global",  # `lambda` or `time`
+    "global",  # `lambda`, `time` or `volume`
+    "function",  # a `table`, still to be given its meaning
+    "table",  # all the coefficients of a kernel's splines
+    "sum",  # the value of a sum over instances; index: which one
+    "total",  # the same, but taken as fixed
+    "force",  # on a virtual site; index: an axis
     "variable",  # of an integrator; index: a component
     "column",  # worked out from parameters before a run; index: which one
 ]
@@ -140,8 +145,12 @@ FUNCTIONS: Mapping[str, Callable[..., float]] = {
 
 
 def apply(op: str, *args: Node) -> Node:
-    """The node for an operation, folded as far as constants allow."""
-    if all(arg.op == "constant" for arg in args):
+    """The node for an operation, folded as far as constants allow.
+
+    Besides those in the tables above there are `select`, `sum` over a term's instances, `call` of
+    a function input, and `lookup` of one number in the table input.
+    """
+    if op != "sum" and all(arg.op == "constant" for arg in args):
         values = [arg.constant for arg in args]
         if op in COMPARISONS:
             return TRUE if COMPARISONS[op](*values) else FALSE
@@ -168,6 +177,12 @@ def _identity(op: str, args: tuple[Node, ...]) -> Node | None:
                 return -other
             if op == "add" and one.op == "neg":
                 return other - one.args[0]
+        if (
+            op == "add"
+            and first.op == last.op == "select"
+            and first.args[::2] == last.args[::2] == (first.args[0], ZERO)
+        ):
+            return select(first.args[0], first.args[1] + last.args[1], ZERO)
         return first if first is last and op in CONDITIONS else None
     if op == "sub" and ZERO in args:
         return first if last is ZERO else -last

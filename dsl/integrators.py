@@ -1,30 +1,38 @@
 """Checks `integrator` and `coupling` definitions."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 from mdl.dsl import graph, program, syntax
 from mdl.dsl.builtins import Arguments
 from mdl.dsl.diagnostics import Span, SpecError, suggest
-from mdl.dsl.expressions import Evaluator, misplaced
+from mdl.dsl.expressions import Evaluator, misplaced, whole_number
 from mdl.dsl.graph import Node
-from mdl.dsl.operators import conform, number, require
+from mdl.dsl.operators import conform, number, require, shaped
 from mdl.dsl.parameters import Parameter, check_declaration, constants
 from mdl.dsl.program import BUILTIN_VARIABLES, DOMAINS, GROUPINGS, PARTITIONS, Instruction, Variable
 from mdl.dsl.units import LENGTH, NUMBER
-from mdl.dsl.values import Builtin, Grouping, Operand, Quantity, Scope, Shape, Value
+from mdl.dsl.values import Builtin, Grouping, Operand, Quantity, Scope, Series, Shape, Value
+
+_LARGEST_SIZE = 100
+_WRITABLE = ("x", "v", "box", "f", "virial", "pressure", "bath_temperature", "bath_scaling")
 
 
-def check_program(definition: syntax.Definition, module: Scope) -> program.Program:
+def check_program(
+    definition: syntax.Definition, module: Scope, sizes: Mapping[str, int] = {}
+) -> program.Program:
     if definition.atoms:
         hint = f"write `{definition.kind} {definition.name.text} {{`"
         raise SpecError(f"a {definition.kind} moves all atoms", definition.atoms[0].span, hint=hint)
-    return _Checker(definition, module).check()
+    return _Checker(definition, module.frozen(), sizes).check()
 
 
 class _Checker:
-    def __init__(self, definition: syntax.Definition, module: Scope) -> None:
-        self._definition, self._module = definition, module
+    def __init__(
+        self, definition: syntax.Definition, module: Scope, sizes: Mapping[str, int]
+    ) -> None:
+        self._definition, self._module, self._sizes = definition, module, dict(sizes)
         self._is_coupling = definition.kind == "coupling"
         self._evaluator = Evaluator()
         self._variables = dict(BUILTIN_VARIABLES)
@@ -59,6 +67,8 @@ class _Checker:
             blocks=tuple(blocks),
             reports=tuple(self._reports),
             span=self._definition.name.span,
+            sizes=self._sizes,
+            resized=partial(check_program, self._definition, self._module),
         )
 
     def _outer_scope(self) -> Scope:
@@ -68,22 +78,52 @@ class _Checker:
         given["sum"] = Builtin((1, 2), self._sum)
         given["normal"] = Builtin((1,), partial(self._draw, ()))
         given["normal_vector"] = Builtin((1,), partial(self._draw, (3,)))
+        given["neighbours"] = Builtin((1,), self._neighbours)
+        given["largest"] = Builtin((1,), self._largest)
+        given["tangent"] = Builtin((1,), self._tangent)
+        del given["stopped"]
         own = self._module.values
         return Scope(self._module, {name: given[name] for name in given if name not in own})
 
     def _declare(self, declaration: syntax.Declaration, scope: Scope) -> None:
+        name, per = declaration.name, declaration.per
+        if declaration.keyword == "size":
+            self._declare_size(declaration, scope)
+        elif declaration.keyword == "state" and per and per[-1].text in self._sizes:
+            member = replace(declaration, per=per[:-1])
+            numbers = range(1, self._sizes[per[-1].text] + 1)
+            names = [replace(name, text=f"{name.text}.{number}") for number in numbers]
+            scope.define(
+                name,
+                Series(tuple(self._variable(replace(member, name=each), scope) for each in names)),
+            )
+        else:
+            scope.define(name, self._variable(declaration, scope))
+
+    def _declare_size(self, declaration: syntax.Declaration, scope: Scope) -> None:
+        name = declaration.name
+        if declaration.value is None or declaration.per or declaration.type:
+            raise SpecError(
+                "a size is a whole number", declaration.span, hint=f"write `size {name.text} = 3`"
+            )
+        default = whole_number(self._evaluator.operand(declaration.value, self._module))
+        if not 1 <= (size := self._sizes.setdefault(name.text, default)) <= _LARGEST_SIZE:
+            hint = f"a size is from 1 to {_LARGEST_SIZE}"
+            raise SpecError(f"`{name.text}` cannot be {size}", declaration.span, hint=hint)
+        scope.define(name, Quantity((graph.constant(size),)))
+
+    def _variable(self, declaration: syntax.Declaration, scope: Scope) -> Quantity:
         declared = check_declaration(declaration, scope, self._module, DOMAINS)
-        is_state = declaration.keyword == "state"
         variable = Variable(
             f"{self._definition.name.text}.{declared.name}",
             declared.per or "system",
             declared.shape,
             declared.dimension,
-            "state" if is_state else "given",
+            "state" if declaration.keyword == "state" else "given",
         )
-        scope.define(declaration.name, variable.value)
         self._variables[variable.name] = variable
         self._declared[declaration.keyword][declared.name] = declared
+        return variable.value
 
     def _block(self, body: Sequence[syntax.Statement], scope: Scope) -> None:
         for statement in body:
@@ -106,31 +146,41 @@ class _Checker:
                 self._report(statement, scope)
             case syntax.Nested(keyword="when"):
                 self._when(statement, scope)
-            case syntax.Stage(keyword="forces", argument=None) if outermost:
+            case syntax.Nested(keyword="while"):
+                label = f"{self._definition.name.text}.{len(self._variables)}"
+                self._emitted.append(Instruction(program.Label(label), None, statement.span))
+                flag = self._when(statement, scope)
+                self._emitted.append(Instruction(program.Jump(label), flag, statement.span))
+            case syntax.Repeat():
+                self._repeat(statement, scope)
+            case syntax.Stage(keyword="stop", argument=None):
+                self._emit(program.Assign("stopped", ((0, graph.ONE),)))
+            case syntax.Stage(keyword="observe", argument=None) if outermost:
+                self._emit(program.OBSERVE)
+            case syntax.Stage(keyword="forces", argument=None) if not self._is_coupling:
                 self._emit(program.Forces())
             case syntax.Stage(keyword="hook") if outermost:
                 self._emit(_hook(statement.argument, statement))
             case syntax.Stage(keyword="constrain"):
                 self._constrain(statement, scope)
             case syntax.Stage():
-                hint = "`forces` and `hook name` stand in an integrator, outside any `when`"
+                hint = "`forces` stands in an integrator; `hook name` and `observe` too, outside any block"
                 misplaced(statement, f"this {self._definition.kind}", hint)
             case _:
                 hint = "`param`, `state` and a coupling's `at` stand outermost; `energy` in a term"
                 misplaced(statement, f"this {self._definition.kind}", hint)
 
     def _assign(self, assignment: syntax.Assignment, scope: Scope) -> None:
-        name = assignment.name
-        current = scope.lookup(name)
+        name = assignment.target.span
+        current = self._evaluator.operand(assignment.target, scope).value
         writable = {
             variable.value: variable
             for variable in self._variables.values()
-            if variable.lifetime == "state"
-            or (variable.lifetime == "step" and variable.name in BUILTIN_VARIABLES)
+            if variable.lifetime == "state" or variable.name in _WRITABLE
         }
         if not isinstance(current, Quantity) or current not in writable:
             hint = "`x`, `v`, `f`, `box`, `virial`, `pressure` and any `state` can"
-            raise SpecError(f"`{name.text}` cannot be changed", name.span, hint=hint)
+            raise SpecError(f"`{name.text}` cannot be changed", name, hint=hint)
         target = writable[current]
         operand = self._evaluator.operand(assignment.value, scope)
         value = conform(operand, target.shape, target.dimension, f"`{name.text}`")
@@ -141,16 +191,18 @@ class _Checker:
         unit = self._evaluator.unit(report.unit)
         size = graph.constant(constants(Operand(unit, report.unit.span))[0])
         operand = self._evaluator.operand(report.value, scope)
-        value = conform(operand, (), unit.dimension, f"`{report.name.text}`")
-        if self._domain(value.nodes) != "bath":
+        value = conform(
+            operand, number(operand).value.shape, unit.dimension, f"`{report.name.text}`"
+        )
+        if value.shape or self._domain(value.nodes) != "bath":
             self._require_domain(value.nodes, "system", "a report")
         stored = self._store(report.name.text, value.map(lambda node: node / size))
         self._reports.append(program.Reported(report.name.text, report.unit.span.text, stored.name))
 
-    def _when(self, when: syntax.Nested, scope: Scope) -> None:
+    def _when(self, when: syntax.Nested, scope: Scope) -> str:
         self._span, outer = when.head.span, self._guard
         condition = self._evaluator.condition(when.head, scope)
-        self._require_domain([condition], "system", "the condition of `when`")
+        self._require_domain([condition], "system", f"the condition of `{when.keyword}`")
         enabled = graph.ONE if outer is None else self._variables[outer].value.node
         # The flag itself is set on every step, or a stale one would let the block run.
         self._guard = None
@@ -158,6 +210,44 @@ class _Checker:
         self._guard = flag.name
         self._block(when.body, Scope(scope).expect(when.body))
         self._guard = outer
+        return flag.name
+
+    def _repeat(self, repeat: syntax.Repeat, scope: Scope) -> None:
+        """The loop is written out, so its counter is a constant."""
+        first, last = (
+            whole_number(self._evaluator.operand(end, scope)) for end in (repeat.first, repeat.last)
+        )
+        if abs(last - first) > _LARGEST_SIZE:
+            message = f"a `for` can have at most {_LARGEST_SIZE} rounds"
+            raise SpecError(message, repeat.last.span, hint="use `while`")
+        direction = -1 if repeat.descends else 1
+        for count in range(first, last + direction, direction):
+            inner = Scope(scope).expect(repeat.body)
+            inner.define(repeat.name, Quantity((graph.constant(count),)))
+            self._block(repeat.body, inner)
+
+    def _largest(self, arguments: Arguments) -> Quantity:
+        value = shaped(arguments[0], ()).value
+        self._require_domain(value.nodes, "atom", "`largest`")
+        target = self._temporary("largest", "system", value)
+        self._emit(program.Sum(target.name, ((0, value.node),), "atom", None, largest=True))
+        return target.value
+
+    def _tangent(self, arguments: Arguments) -> Quantity:
+        value = shaped(arguments[0], (3,)).value
+        self._require_domain(value.nodes, "atom", "`tangent`")
+        target = self._temporary("tangent", "atom", value)
+        self._emit(program.Assign(target.name, tuple(enumerate(value.nodes))))
+        self._emit(program.Constrain("x", target.name))
+        return target.value
+
+    def _neighbours(self, arguments: Arguments) -> Quantity:
+        radius = conform(arguments[0], (), LENGTH, "the radius of `neighbours`")
+        self._require_domain(radius.nodes, "system", "the radius of `neighbours`")
+        stored = self._store("radius", radius)
+        target = self._temporary("neighbours", "atom", Quantity((graph.ZERO,)))
+        self._emit(program.Neighbours(target.name, stored.name))
+        return target.value
 
     def _constrain(self, stage: syntax.Stage, scope: Scope) -> None:
         hint = "save them first, `let before = x`, and after the move write `constrain before`"

@@ -11,17 +11,21 @@ from lark.lark import PostLex
 
 from mdl.dsl.units import UNITS
 
+_RESULTS = ("energy", "offset", "deviation", "return")
+_IN_A_RANGE = {"from": "_FROM", "down": "DOWN", "to": "_TO"}
 KEYWORDS = {
     "import": "_IMPORT",
     "from": "_FROM",
     "function": "_FUNCTION",
     "let": "_LET",
     "report": "_REPORT",
-    **dict.fromkeys(("term", "pair", "integrator", "coupling"), "KIND"),
-    **dict.fromkeys(("param", "state"), "DECLARE"),
-    **dict.fromkeys(("energy", "return"), "RESULT"),
-    **dict.fromkeys(("when", "at"), "NEST"),
-    **dict.fromkeys(("forces", "constrain", "hook"), "STAGE"),
+    "table": "_TABLE",
+    "for": "_FOR",
+    **dict.fromkeys(("term", "pair", "site", "constraint", "integrator", "coupling"), "KIND"),
+    **dict.fromkeys(("param", "state", "size"), "DECLARE"),
+    **dict.fromkeys(_RESULTS, "RESULT"),
+    **dict.fromkeys(("when", "while", "at"), "NEST"),
+    **dict.fromkeys(("forces", "constrain", "hook", "observe", "stop"), "STAGE"),
 }
 _ASSIGNS = {"=", "+=", "-=", "*=", "/="}
 _INFIX = {"+", "-", "*", "/", "^", "<", ">", "<=", ">=", "==", "!=", "and", "or", "then", "else"}
@@ -50,7 +54,7 @@ def _end_statements(tokens: list[Token]) -> list[Token]:
         if pending is not None and kept:
             following = tokens[at + 1].type if at + 1 < len(tokens) else ""
             new_statement = token == "}" or (token in KEYWORDS and following in ("NAME", "NUMBER"))
-            unfinished = kept[-1] in _WANTS_MORE or kept[-1] in ("energy", "return")
+            unfinished = kept[-1] in _WANTS_MORE or (kept[-1] in _RESULTS and _starts_line(kept))
             if pending == ";" or new_statement or not (unfinished or token in _CONTINUES):
                 kept.append(pending.update(type="_END"))
         pending = None
@@ -66,6 +70,8 @@ def _role(tokens: list[Token], at: int) -> str:
     if token.type == "NAME":
         if token in KEYWORDS and (before.type == "_END" or before == "{") and after not in _ASSIGNS:
             return KEYWORDS[token]
+        if token in _IN_A_RANGE and _statement_type(tokens, at) == "_FOR":
+            return _IN_A_RANGE[token]
         if before.type == "NAME" and token == "import":
             return "_IMPORT"
         if before == ":" and token in ("vector", "matrix", "atom"):
@@ -77,6 +83,17 @@ def _role(tokens: list[Token], at: int) -> str:
     if token in ("*", "/") and touching and after in UNITS and _ends_unit(tokens, at - 1):
         return "UNIT_JOIN"
     return token.type
+
+
+def _starts_line(tokens: list[Token]) -> bool:
+    """Whether the last token is the first of its statement."""
+    return len(tokens) < 2 or tokens[-2].type == "_END" or tokens[-2] == "{"
+
+
+def _statement_type(tokens: list[Token], at: int) -> str:
+    while at and tokens[at - 1].type != "_END" and tokens[at - 1] != "{":
+        at -= 1
+    return tokens[at].type
 
 
 def _ends_unit(tokens: list[Token], at: int) -> bool:

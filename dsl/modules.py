@@ -11,7 +11,7 @@ from mdl.dsl.diagnostics import Source, SpecError, suggest
 from mdl.dsl.expressions import Evaluator, check_function, exported
 from mdl.dsl.integrators import check_program
 from mdl.dsl.program import Program
-from mdl.dsl.terms import Term, check_term
+from mdl.dsl.terms import RESULTS, Term, check_term
 from mdl.dsl.values import Namespace, Scope
 
 PRELUDE = ("mathematics", "geometry")  # library modules whose names every spec sees
@@ -92,7 +92,7 @@ class Loader:
                         (module.specs[name.text].span, "first defined here"),
                         hint="give one of them another name",
                     )
-                check = check_term if item.kind in ("term", "pair") else check_program
+                check = check_term if item.kind in RESULTS else check_program
                 module.specs[name.text] = check(item, scope)
 
     def _find(self, item: syntax.Import, folder: Path) -> Path:

@@ -24,7 +24,12 @@ def check_declaration(
     declaration: syntax.Declaration, body_scope: Scope, module: Scope, domains: Collection[str]
 ) -> Parameter:
     """A default is evaluated in the module, where no parameter can hide a unit."""
-    name, per, declared = declaration.name.text, declaration.per, declaration.type
+    name, per, declared = declaration.name.text, next(iter(declaration.per), None), declaration.type
+    if len(declaration.per) > 1:
+        message = f"a {declaration.keyword} has one value for each of at most one thing"
+        raise SpecError(
+            message, declaration.per[1].span, hint="only a `state` can also have a size"
+        )
     if per is not None and per.text not in domains:
         message = f"a {declaration.keyword} cannot be given per `{per.text}` here"
         raise SpecError(message, per.span, hint=suggest(per.text, domains))

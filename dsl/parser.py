@@ -157,7 +157,15 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
         return syntax.Type(self._span(meta), "scalar", parts[0])
 
     def declaration(self, meta: Meta, parts: list[Any]) -> syntax.Declaration:
-        return syntax.Declaration(self._span(meta), str(parts[0]), *parts[1:])
+        keyword, name, per, declared, value = parts
+        return syntax.Declaration(self._span(meta), str(keyword), name, per or (), declared, value)
+
+    def table(self, meta: Meta, parts: list[Any]) -> syntax.Table:
+        return syntax.Table(self._span(meta), *parts)
+
+    def repeat(self, meta: Meta, parts: list[Any]) -> syntax.Repeat:
+        name, first, down, last, body = parts
+        return syntax.Repeat(self._span(meta), name, first, down is not None, last, body)
 
     def let(self, meta: Meta, parts: list[Any]) -> syntax.Let:
         return syntax.Let(self._span(meta), *parts)
@@ -169,10 +177,11 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
         return str(parts[0]).removesuffix("=")
 
     def assignment(self, meta: Meta, parts: list[Any]) -> syntax.Assignment:
-        name, operator, value = parts
+        name, index, operator, value = parts
         span = self._span(meta)
-        value = syntax.Binary(span, operator, name, value) if operator else value
-        return syntax.Assignment(span, name, value)
+        target = name if index is None else syntax.Index(name.span, name, index)
+        value = syntax.Binary(span, operator, target, value) if operator else value
+        return syntax.Assignment(span, target, value)
 
     def report(self, meta: Meta, parts: list[Any]) -> syntax.Report:
         return syntax.Report(self._span(meta), *parts)

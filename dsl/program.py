@@ -1,6 +1,6 @@
 """A checked integrator or coupling: assignments to variables, each over one domain."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -23,8 +23,11 @@ from mdl.dsl.units import (
 from mdl.dsl.values import Quantity, Shape, from_components
 
 PARTITIONS = ("molecule", "temperature_group", "pressure_group")  # consecutive runs of atoms
-DOMAINS = ("system", "atom", "bath", *PARTITIONS)
-GROUPINGS = {"centre_bath": "bath", "internal_bath": "bath"} | {name: name for name in PARTITIONS}
+SHARED = ("system", "bath", "motion_group")  # few, and any atom may belong to any of them
+DOMAINS = ("atom", *SHARED, *PARTITIONS)
+GROUPINGS = {"centre_bath": "bath", "internal_bath": "bath"} | {
+    name: name for name in ("motion_group", *PARTITIONS)
+}
 
 Lifetime = Literal[
     "given",  # set by the runtime, and read-only
@@ -63,6 +66,11 @@ BUILTIN_VARIABLES = {
         Variable("f", "atom", (3,), FORCE, "step"),
         Variable("virial", "system", (3, 3), ENERGY, "step"),
         Variable("pressure", "system", (3, 3), PRESSURE, "step"),
+        Variable("potential", "system", (), ENERGY, "step"),
+        Variable("bath_temperature", "bath", (), TEMPERATURE, "step"),
+        Variable("bath_scaling", "bath", (), NUMBER, "step"),
+        Variable("stopped", "system", (), NUMBER, "state"),
+        Variable("mobility", "atom", (), MASS**-1, "given"),
         Variable("m", "atom", (), MASS, "given"),
         Variable("dt", "system", (), TIME, "given"),
         Variable("step", "system", (), NUMBER, "given"),
@@ -90,6 +98,7 @@ class Sum:
     values: tuple[tuple[int, Node], ...]
     over: str
     grouping: str | None
+    largest: bool = False  # instead of adding them, takes the largest magnitude
 
 
 @dataclass(frozen=True)
@@ -101,14 +110,41 @@ class Draw:
 
 @dataclass(frozen=True)
 class Forces:
-    """Sets `f` and `virial` from `x` and `box`."""
+    """Sets `f`, and if they are read `virial` and `potential`, from `x` and `box`."""
+
+    virial: bool = True
+    potential: bool = True
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """Counts, for each atom, the others within the distance in a variable."""
+
+    target: str
+    radius: str
+
+
+@dataclass(frozen=True)
+class Label:
+    name: str
+
+
+@dataclass(frozen=True)
+class Jump:
+    """Back to a label, for as long as the instruction's guard is set."""
+
+    label: str
 
 
 @dataclass(frozen=True)
 class Constrain:
-    """Moves `x` onto the constraints, along the bonds of the positions in `reference`."""
+    """Moves `x` onto the constraints, along the bonds of the positions in `reference`.
+
+    Any other target is a direction, and loses its parts along the constraints.
+    """
 
     reference: str
+    target: str = "x"
 
 
 @dataclass(frozen=True)
@@ -118,7 +154,9 @@ class Hook:
     name: str
 
 
-Action = Assign | Sum | Draw | Forces | Constrain | Hook
+OBSERVE = Label("observe")  # where the velocities are those that a user is shown
+Stage = Forces | Constrain | Neighbours | Label | Jump
+Action = Assign | Sum | Draw | Hook | Stage
 
 
 @dataclass(frozen=True)
@@ -150,3 +188,5 @@ class Program:
     blocks: tuple[tuple[Instruction, tuple[Instruction, ...]], ...]  # a hook, and what acts there
     reports: tuple[Reported, ...]
     span: Span
+    sizes: Mapping[str, int]
+    resized: Callable[[Mapping[str, int]], "Program"]

@@ -77,11 +77,18 @@ class Type(Syntax):
 
 @dataclass(frozen=True)
 class Declaration(Syntax):
-    keyword: str  # "param" or "state"
+    keyword: str  # "param", "state" or "size"
     name: Name
-    per: Name | None
+    per: tuple[Name, ...]
     type: Type | None
     value: Expression | None
+
+
+@dataclass(frozen=True)
+class Table(Syntax):
+    name: Name
+    arguments: tuple[Expression, ...]  # their units
+    unit: Expression
 
 
 @dataclass(frozen=True)
@@ -93,13 +100,13 @@ class Let(Syntax):
 
 @dataclass(frozen=True)
 class Result(Syntax):
-    keyword: str  # "energy" or "return"
+    keyword: str  # "energy", "offset", "deviation" or "return"
     value: Expression
 
 
 @dataclass(frozen=True)
 class Assignment(Syntax):
-    name: Name
+    target: Name | Index
     value: Expression  # `v += a` is stored as `v = v + a`
 
 
@@ -112,18 +119,27 @@ class Report(Syntax):
 
 @dataclass(frozen=True)
 class Nested(Syntax):
-    keyword: str  # "when" or "at"
+    keyword: str  # "when", "while" or "at"
     head: Expression
     body: tuple[Statement, ...]
 
 
 @dataclass(frozen=True)
+class Repeat(Syntax):
+    name: Name
+    first: Expression
+    descends: bool
+    last: Expression
+    body: tuple[Statement, ...]
+
+
+@dataclass(frozen=True)
 class Stage(Syntax):
-    keyword: str  # "forces", "constrain" or "hook"
+    keyword: str  # "forces", "constrain", "hook", "observe" or "stop"
     argument: Expression | None
 
 
-Statement = Declaration | Let | Result | Assignment | Report | Nested | Stage
+Statement = Declaration | Table | Let | Result | Assignment | Report | Nested | Repeat | Stage
 
 
 @dataclass(frozen=True)
@@ -141,7 +157,7 @@ class Function(Syntax):
 
 @dataclass(frozen=True)
 class Definition(Syntax):
-    kind: str  # "term", "pair", "integrator" or "coupling"
+    kind: str  # "term", "pair", "site", "constraint", "integrator" or "coupling"
     name: Name
     atoms: tuple[Name, ...]
     body: tuple[Statement, ...]

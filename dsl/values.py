@@ -88,6 +88,14 @@ class Grouping(Value):
     phrase = "a grouping of atoms"
 
 
+@dataclass(frozen=True)
+class Series(Value):
+    """Values numbered from 1, as many as a `size` says."""
+
+    items: tuple[Quantity, ...]
+    phrase = "a numbered series"
+
+
 V = TypeVar("V", bound=Value, covariant=True)
 
 
@@ -136,7 +144,7 @@ class Scope:
 
     def expect(self, body: Sequence[syntax.Statement | syntax.Item]) -> Scope:
         for item in body:
-            if isinstance(item, syntax.Let | syntax.Declaration | syntax.Function):
+            if isinstance(item, syntax.Let | syntax.Declaration | syntax.Table | syntax.Function):
                 self.upcoming.setdefault(item.name.text, item.name.span)
         return self
 
@@ -181,6 +189,7 @@ class Scope:
 
 _KNOWN_SLIPS = {
     "r": "only a `pair` has `r`: write `let r = distance(i, j)`",
+    "\N{GREEK SMALL LETTER LAMDA}": "the coupling parameter is `lambda`",
     "ln": "the natural logarithm is `log`",
     "pow": "write a power with `^`",
     "step": "write `if condition then a else b`",

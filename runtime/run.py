@@ -1,5 +1,6 @@
 """A whole run: from a project to its output folder."""
 
+import re
 import signal
 import sys
 import threading
@@ -16,9 +17,10 @@ from mdl.compiler.target import Target
 from mdl.runtime.dynamics.simulation import Sample, Simulation
 from mdl.runtime.errors import InputError, Location, SimulationError
 from mdl.runtime.formats.coordinates import require_known_format
+from mdl.runtime.formats.gromos.configuration import SIGNATURE
 from mdl.runtime.output import checkpoint, folder, summary
 from mdl.runtime.output.energy_files import ENERGIES
-from mdl.runtime.output.recorder import Recorder
+from mdl.runtime.output.recorder import Recorder, is_due
 from mdl.runtime.project.loading import Project
 
 _SECONDS_BETWEEN_CHECKPOINTS = 300
@@ -36,108 +38,129 @@ class RunOptions:
 
 def run(project: Project, target: Target, options: RunOptions) -> None:
     _refuse_early(project, options)
-    settings = project.settings
+    settings, out = project.settings, options.out
     simulation = Simulation(
         project.system, project.configuration, settings, project.library, target, options.threads
     )
-    with folder.claimed(options.out):
-        recorder = Recorder(simulation, options.out, checkpoint.describe_inputs(project))
+    lacks_velocities = (
+        project.configuration.velocities is None and settings.start.temperature is None
+    )
+    if lacks_velocities and simulation.uses_velocities:
+        hint = 'draw them: set NTIVEL to 1, or temperature = "300 K" under [start]'
+        raise InputError("there are no velocities here", Location(project.files["conf"][0]), hint)
+    recorder = Recorder(simulation, out, checkpoint.describe_inputs(project))
+    with folder.claimed(out):
         if options.resume:
             recorder.resume()
         else:
             simulation.prepare()
-            _require_fresh(options)
+            folder.require_fresh(folder.results_in(out), options.overwrite)
             recorder.start()
         first_step, started = simulation.step, time.perf_counter()
         try:
             _advance(simulation, recorder)
         except SimulationError as error:
-            recorder.write_configuration(options.out / folder.FAILED)
-            raise SimulationError(f"{error}\nThe output so far is in {options.out}.") from None
+            recorder.write_configuration(out / folder.FAILED, simulation.configuration)
+            raise SimulationError(f"{error}\nThe output so far is in {out}.") from None
         finally:
             recorder.close()
         seconds, steps = time.perf_counter() - started, simulation.step - first_step
         recorder.save_checkpoint()
-        if simulation.step < settings.steps:
+        if simulation.step < settings.steps and not simulation.has_stopped:
             raise SimulationError(
                 f"stopped by a signal at step {simulation.step}\n  help: continue with --resume"
             )
-        for path in filter(None, (options.out / folder.FINAL, options.final)):
-            recorder.write_configuration(path)
+        for path in filter(None, (out / folder.FINAL, options.final)):
+            recorder.write_configuration(path, simulation.observed())
+        if every := settings.output.block_every:
+            (out / folder.BLOCKS).write_text(
+                "\n".join(summary.block_averages(out / ENERGIES, every)) + "\n", encoding="utf-8"
+            )
 
-        lines = list(summary.averages(options.out / ENERGIES, recorder.units))
+        lines = [
+            *summary.averages(out / ENERGIES, recorder.units),
+            *_choices(simulation, target, options.threads),
+        ]
         if steps:
             lines += summary.timings(
                 simulation.plan.seconds_by_section(), seconds, steps, settings.timestep
             )
-        lines.append(
-            f"step {simulation.step} of {len(project.system.atoms)} atoms; {target.precision} precision, "
-            f"{target.processor.vector_bits}-bit vectors, threads: {options.threads}"
-        )
-        (options.out / folder.SUMMARY).write_text("\n".join(lines) + "\n", encoding="utf-8")
-        print(*lines, f"The results are in {options.out}.", sep="\n")
+        (out / folder.SUMMARY).write_text("\n".join(lines) + "\n", encoding="utf-8")
+        print(*lines, f"The results are in {out}.", sep="\n")
+
+
+def _choices(simulation: Simulation, target: Target, threads: int) -> Iterator[str]:
+    """What mdl decided for itself, and how the run ended."""
+    system, field = simulation.system, simulation.field
+    yield f"{len(system.atoms)} atoms; {target.precision} precision, {target.processor.vector_bits}-bit vectors, threads: {threads}"
+    if field.pairs and field.pairs.search.by == "buffer":
+        yield f"pair list: every {field.pairs.search.every} steps, with a buffer of {field.pairs.search.buffer:.3f} nm"
+    if field.reciprocal and system.lattice_sum:
+        method, lattice = system.lattice_sum.method, system.lattice_sum.settings
+        error = field.reciprocal.tables.force_error(system.atoms.charges)
+        estimate = f", estimated force error {error:.2g} kJ/mol/nm" if method == "p3m" else ""
+        yield f"{method}: {' x '.join(map(str, lattice.points))}, charge width {lattice.width:.4f} nm{estimate}"
+    yield f"{'the integrator stopped' if simulation.has_stopped else 'ended'} at step {simulation.step}"
+    if not simulation.uses_velocities:
+        last = field.evaluate()
+        yield f"final potential {last.energies.potential:.10g} kJ/mol"
+    yield ""
 
 
 def _refuse_early(project: Project, options: RunOptions) -> None:
     """Before any time is spent, and before anything on disk changes."""
+    results, final = folder.results_in(options.out), options.final
     if options.resume:
         checkpoint.read_checkpoint(options.out)
-    else:
-        _require_fresh(options)
-        if project.configuration.velocities is None and project.settings.start.temperature is None:
-            hint = 'draw them: set NTIVEL to 1, or temperature = "300 K" under [start]'
-            raise InputError("there are no velocities here", Location(project.files["conf"]), hint)
-    if options.final is not None:
-        require_known_format(options.final)
-        if options.final.is_dir() or not (
-            options.final.parent.is_dir() or options.final.parent.resolve() == options.out.resolve()
+    if final is not None:
+        require_known_format(final)
+        if final.is_dir() or not (
+            final.parent.is_dir() or final.parent.resolve() == options.out.resolve()
         ):
             raise InputError(
-                "cannot write a file at this path",
-                Location(options.final),
-                "does its folder exist?",
+                "cannot write a file at this path", Location(final), "does its folder exist?"
             )
-    inputs = {path.resolve() for path in project.files.values()}
-    for path in filter(None, (*folder.results_in(options.out), options.final)):
+    inputs = {path.resolve() for paths in project.files.values() for path in paths}
+    for path in filter(None, (*results, final)):
         if path.resolve() in inputs:
             raise InputError(
                 "the run would overwrite its own input",
                 Location(path),
                 "choose another --out or --fin",
             )
+    folder.require_fresh(results, options.overwrite or options.resume)
+    if final is not None and not (options.resume and _is_of_this_run(final, options.out)):
+        folder.require_fresh([final], options.overwrite)
 
 
-def _require_fresh(options: RunOptions) -> None:
-    existing = [*folder.results_in(options.out), *filter(None, [options.final])]
-    existing = [path for path in existing if path.exists()]
-    if existing and not options.overwrite:
-        hint = "continue with --resume, start again with --overwrite, or choose another place"
-        raise InputError("there is a result here already", Location(existing[0]), hint)
+def _is_of_this_run(final: Path, out: Path) -> bool:
+    """Whether a file is an earlier end of the run that is being resumed, and so may be replaced."""
+    if not final.exists():
+        return False
+    with final.open("rb") as file:
+        head = file.read(200).decode("latin-1")
+    steps = re.findall(r"(?:step=|TIMESTEP)\s+(\d+)", head)
+    return SIGNATURE in head and any(
+        int(step) <= checkpoint.read_checkpoint(out).step for step in steps
+    )
 
 
 def _advance(simulation: Simulation, recorder: Recorder) -> None:
-    settings, output = simulation.settings, simulation.settings.output
-    intervals = [
-        every
-        for every in (output.energy_every, output.print_every, output.trajectory_every)
-        if every
-    ]
-    first_step, stretch = simulation.step, 1
+    settings, first_step, stretch = simulation.settings, simulation.step, 1
     started = saved = time.perf_counter()
     with _noting_signals() as interrupted, _progress_bar(first_step, settings.steps) as bar:
-        while (step := simulation.step) < settings.steps and not interrupted.is_set():
+        while (step := simulation.step) < settings.steps and not (
+            interrupted.is_set() or simulation.has_stopped
+        ):
             before = time.perf_counter()
-            if _is_due(step, output.trajectory_every):
-                recorder.write_frame()
-            if _is_due(step, output.energy_every) or _is_due(step, output.print_every):
-                sample = simulation.advance_and_sample()
-                if _is_due(step, output.energy_every):
-                    recorder.write_energies(sample)
-                if _is_due(step, output.print_every):
+            if any(is_due(step, every) for every in recorder.intervals):
+                if sample := recorder.take_step():
                     bar.write(_one_line(sample), sys.stdout)
             else:
                 steps = min(
-                    settings.steps - step, stretch, *(every - step % every for every in intervals)
+                    settings.steps - step,
+                    stretch,
+                    *(every - step % every for every in recorder.intervals),
                 )
                 simulation.advance(steps)
                 stretch = int(steps * _SECONDS_OF_A_STRETCH / (time.perf_counter() - before)) + 1
@@ -152,14 +175,12 @@ def _advance(simulation: Simulation, recorder: Recorder) -> None:
                 saved = now
 
 
-def _is_due(step: int, every: int) -> bool:
-    return every > 0 and step % every == 0
-
-
 def _one_line(sample: Sample) -> str:
     shown = {"potential": (sample.energies.potential, "kJ/mol")}
     shown |= {
-        name: sample.reports[name] for name in ("temperature", "pressure") if name in sample.reports
+        name: sample.reports[name]
+        for name in ("temperature", "pressure", "largest_force")
+        if name in sample.reports
     }
     values = ", ".join(f"{name} {value:.7g} {unit}" for name, (value, unit) in shown.items())
     return f"step {sample.step}, {sample.time:g} ps: {values}"

@@ -16,14 +16,15 @@ from mdl.compiler.calculus.bridge import (
     is_simple_power,
     partial_derivatives,
 )
-from mdl.compiler.derivatives import Derived
+from mdl.compiler.derivatives import DISTANCE_SQUARED, Derived
 from mdl.dsl import graph
 from mdl.dsl.graph import Node
-from mdl.dsl.terms import DISTANCE, LAMBDA
+from mdl.dsl.terms import DISTANCE, LAMBDA, VOLUME
 
-_FLAT = ("held", "round", "floor")
+_FLAT = ("held", "round", "floor", "lookup")
 _NOT_FOR_SYMPY = ("select", *_FLAT, *graph.CONDITIONS)
 _WITH_CUSPS = ("sqrt", "atan2", "acos")
+_GEOMETRY = ("displacement", "position", "distance", "sum")
 _PRODUCTS = ("mul", "div", "neg")
 
 
@@ -64,7 +65,9 @@ class _Tape:
             if not node.args or not (self._varies[node] or node.op in _PRODUCTS):
                 self.values[node] = node
             elif node.op in _NOT_FOR_SYMPY:
-                self.values[node] = graph.apply(node.op, *(self.values[arg] for arg in node.args))
+                self.values[node] = _in_squares(
+                    graph.apply(node.op, *(self.values[arg] for arg in node.args))
+                )
             else:
                 formulas[node] = self._bridge.operation(node, [formulas[a] for a in node.args])
                 if node not in steps:
@@ -111,7 +114,9 @@ class _Tape:
 
     def _at_cusp(self, node: Node) -> Node:
         """Where a value exists but no derivative: the force is then zero, as symmetry demands."""
-        if node.op not in _WITH_CUSPS:
+        if node.op not in _WITH_CUSPS or not any(
+            each.kind in _GEOMETRY for each in graph.inputs([node])
+        ):
             return graph.FALSE
         first, last = self.values[node.args[0]], self.values[node.args[-1]]
         if node.op == "acos":
@@ -119,9 +124,18 @@ class _Tape:
         return graph.apply("eq", first, graph.ZERO) & graph.apply("eq", last, graph.ZERO)
 
 
+def _in_squares(node: Node) -> Node:
+    """A test of r against a fixed length needs no root."""
+    lengths = [arg.constant for arg in node.args if arg is not DISTANCE]
+    if node.op in ("lt", "le") and len(lengths) == 1 and (lengths[0] or 0) > 0:
+        return graph.apply(
+            node.op, *(DISTANCE_SQUARED if arg is DISTANCE else arg * arg for arg in node.args)
+        )
+    return node
+
+
 def _is_moving(node: Node) -> bool:
-    geometry = ("displacement", "position", "distance")
-    return node is LAMBDA or (node.input is not None and node.input.kind in geometry)
+    return node in (LAMBDA, VOLUME) or (node.input is not None and node.input.kind in _GEOMETRY)
 
 
 def _find_steps(energy: Node, varies: dict[Node, bool]) -> set[Node]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self, TypeAlias
 
 from mdl.compiler.embedded.tracing import record
@@ -151,6 +151,11 @@ def constant(number: float, type: Type) -> Value:
         raise CompilerError(f"{number} is no {type}")
     exact = {"bool": bool, "int": int, "float": float}[type.kind](number)
     return Value(record("constant", type, attribute=exact))
+
+
+def lanes_of(numbers: Sequence[float], element: Type) -> Value:
+    """A constant with its own number in each lane."""
+    return Value(record("constant", element(len(numbers)), attribute=tuple(map(float, numbers))))
 
 
 def iota(lanes: int) -> Value:

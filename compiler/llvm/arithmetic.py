@@ -31,12 +31,14 @@ class Arithmetic:
         is_float = source.kind == "float"
         match op.opcode:
             case "constant":
-                number = op.attribute
-                assert isinstance(number, int | float)
+                assert isinstance(op.attribute, int | float | tuple)
                 with np.errstate(over="ignore"):
-                    return filled(
-                        result, float(np.float32(number)) if source.element == F32 else number
-                    )
+                    numbers = np.array(op.attribute, "float32" if source.element == F32 else None)
+                return (
+                    ir.Constant(result, numbers.tolist())
+                    if numbers.ndim
+                    else filled(result, numbers.item())
+                )
             case "iota":
                 return ir.Constant(result, list(range(source.lanes)) if source.lanes > 1 else 0)
             case name if is_float and name in _ON_FLOATS:

@@ -1,10 +1,24 @@
 """Puts each coupling's instructions in at the integrator's hooks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from mdl.dsl import graph
 from mdl.dsl.diagnostics import SpecError, suggest
-from mdl.dsl.program import Forces, Hook, Instruction, Program, Reported, Variable
+from mdl.dsl.program import (
+    BUILTIN_VARIABLES,
+    Action,
+    Assign,
+    Forces,
+    Hook,
+    Instruction,
+    Program,
+    Reported,
+    Sum,
+    Variable,
+)
+
+_FIRST_STEP = replace(BUILTIN_VARIABLES["stopped"], name="first.step", lifetime="step")
 
 
 @dataclass(frozen=True)
@@ -14,18 +28,13 @@ class Linked:
     reports: tuple[Reported, ...]
 
 
-def link(integrator: Program, couplings: Sequence[Program] = ()) -> Linked:
+def link(integrator: Program, couplings: Sequence[Program] = (), all_move: bool = True) -> Linked:
     """Couplings that share a hook act in the order given."""
     programs = [integrator, *couplings]
     for at, program in enumerate(programs):
         if any(earlier.name == program.name for earlier in programs[:at]):
             message = f"`{program.name}` is part of this run twice"
             raise SpecError(message, program.span, hint="attach it once, or rename one of the two")
-    evaluations = [each for each in integrator.body if isinstance(each.action, Forces)]
-    if len(evaluations) > 1:
-        hint = "start the step with `forces`, and finish the last step's velocities after it"
-        raise SpecError("a step evaluates the forces once", evaluations[1].span, hint=hint)
-
     hooks = [each.action.name for each in integrator.body if isinstance(each.action, Hook)]
     inserts: dict[str, list[Instruction]] = {name: [] for name in hooks}
     for coupling in couplings:
@@ -40,10 +49,45 @@ def link(integrator: Program, couplings: Sequence[Program] = ()) -> Linked:
     instructions: list[Instruction] = []
     for each in integrator.body:
         instructions += inserts[each.action.name] if isinstance(each.action, Hook) else [each]
+    variables = {
+        name: variable for program in programs for name, variable in program.variables.items()
+    }
+    if _reads_earlier_forces(instructions):
+        variables["f"] = replace(variables["f"], lifetime="state")
+        variables[_FIRST_STEP.name] = _FIRST_STEP
+        is_first = graph.apply("eq", BUILTIN_VARIABLES["step"].value.node, graph.ZERO)
+        flag = Assign(_FIRST_STEP.name, ((0, graph.select(is_first, graph.ONE, graph.ZERO)),))
+        instructions[:0] = [
+            Instruction(flag, None, integrator.span),
+            Instruction(Forces(), flag.target, integrator.span),
+        ]
+    if not all_move:
+        instructions = [replace(each, action=_kept_still(each.action)) for each in instructions]
     return Linked(
-        {name: variable for program in programs for name, variable in program.variables.items()},
+        variables,
         tuple(instructions),
         tuple(report for program in programs for report in program.reports),
+    )
+
+
+def _reads_earlier_forces(instructions: list[Instruction]) -> bool:
+    """As velocity Verlet does when it is written as in a textbook."""
+    names = set()
+    for action in (each.action for each in instructions):
+        if isinstance(action, Forces):
+            return "f" in names
+        if isinstance(action, Assign | Sum):
+            names |= {source.name for source in graph.inputs(node for _, node in action.values)}
+    return False
+
+
+def _kept_still(action: Action) -> Action:
+    """Fixed atoms and virtual sites get no velocity, whatever a spec makes of their masses."""
+    if not (isinstance(action, Assign) and action.target == "v"):
+        return action
+    moves = graph.apply("lt", graph.ZERO, BUILTIN_VARIABLES["mobility"].value.node)
+    return Assign(
+        "v", tuple((part, graph.select(moves, node, graph.ZERO)) for part, node in action.values)
     )
 
 

@@ -14,6 +14,10 @@ from mdl.dsl.program import (
     Draw,
     Forces,
     Instruction,
+    Jump,
+    Label,
+    Neighbours,
+    Stage,
     Sum,
     Variable,
 )
@@ -28,6 +32,7 @@ class Collect:
 
     target: str
     components: tuple[int, ...]
+    largest: bool
 
 
 Work = Assign | Sum | Draw | Collect
@@ -45,7 +50,7 @@ class Pass:
 
 @dataclass(frozen=True)
 class Scheduled:
-    what: Pass | Forces | Constrain
+    what: Pass | Stage
     guard: str | None
 
 
@@ -58,13 +63,15 @@ def schedule(linked: Linked, constrained: bool) -> list[Scheduled]:
     groups: list[_Group] = []
     for instruction in _live(instructions, linked):
         action, guard = instruction.action, instruction.guard
-        if isinstance(action, Forces | Constrain):
+        if isinstance(action, Stage):
             groups.append(_Group("stage", guard).add(action, variables))
         elif isinstance(action, Sum):
             _place(action, action.over, guard, groups, variables)
             domain = variables[action.target].domain
             if domain not in PARTITIONS:
-                collect = Collect(action.target, tuple(part for part, _ in action.values))
+                collect = Collect(
+                    action.target, tuple(part for part, _ in action.values), action.largest
+                )
                 _place(collect, domain, guard, groups, variables)
         elif isinstance(action, Assign | Draw):
             _place(action, variables[action.target].domain, guard, groups, variables)
@@ -87,7 +94,9 @@ def _reads(action: Action | Collect, variables: Mapping[str, Variable]) -> set[C
         case Forces():
             return _whole(("x", "box"), variables)
         case Constrain():
-            return _whole(("x", action.reference), variables)
+            return _whole((action.target, action.reference), variables)
+        case Neighbours():
+            return _whole(("x", "box", action.radius), variables)
     return set()
 
 
@@ -95,20 +104,23 @@ def _writes(action: Action | Collect, variables: Mapping[str, Variable]) -> set[
     match action:
         case Assign() | Sum():
             return {(action.target, part) for part, _ in action.values}
-        case Draw() | Collect():
+        case Draw() | Collect() | Neighbours():
             return _whole([action.target], variables)
-    return _whole(("f", "virial") if isinstance(action, Forces) else ("x",), variables)
+        case Forces():
+            return _whole(("f", "virial", "potential"), variables)
+    return _whole([action.target], variables) if isinstance(action, Constrain) else set()
 
 
 def _check_order(instructions: list[Instruction], variables: Mapping[str, Variable]) -> None:
     unset = {"f": "put `forces` above this line", "pressure": "only a periodic system has one"}
-    unset["virial"] = unset["f"]
+    unset |= dict.fromkeys(("bath_temperature", "bath_scaling"), "only a thermostat gives it one")
+    unset["virial"] = unset["potential"] = unset["f"]
     for instruction in instructions:
         for name, _ in sorted(_reads(instruction.action, variables)):
-            if name in unset:
+            if name in unset and variables[name].lifetime == "step":
                 message = f"`{name}` has no value at this point of the step"
                 raise SpecError(message, instruction.span, hint=unset[name])
-        for name, _ in () if instruction.guard else _writes(instruction.action, variables):
+        for name, _ in _writes(instruction.action, variables):
             unset.pop(name, None)
 
 
@@ -124,12 +136,20 @@ def _live(instructions: list[Instruction], linked: Linked) -> list[Instruction]:
         action, guard = instruction.action, instruction.guard
         written = _writes(action, variables)
         wanted = written & (always | for_reports)
-        if not wanted and not isinstance(action, Forces):
+        is_kept = isinstance(action, Forces | Label | Jump)
+        if not wanted and not is_kept:
             continue
+        if isinstance(action, Jump):
+            start = [each.action for each in instructions].index(Label(action.label))
+            for each in instructions[start : instructions.index(instruction)]:
+                always |= _reads(each.action, variables)
+        if isinstance(action, Forces):
+            read = {name for name, _ in always}
+            action = Forces("virial" in read, "potential" in read)
         if isinstance(action, Assign | Sum):
             values = tuple(pair for pair in action.values if (action.target, pair[0]) in wanted)
             action = replace(action, values=values)
-        optional = not (written & always or guard or isinstance(action, Forces))
+        optional = not (written & always or guard or is_kept)
         if guard is None:
             always, for_reports = always - written, for_reports - written
         (for_reports if optional else always).update(_reads(action, variables))
@@ -159,7 +179,7 @@ class _Group:
     def finish(
         self, groups: list["_Group"], lasting: set[str], variables: Mapping[str, Variable]
     ) -> Scheduled:
-        if isinstance(stage := self.actions[0], Forces | Constrain):
+        if isinstance(stage := self.actions[0], Stage):
             return Scheduled(stage, self.guard)
         elsewhere = {name for group in groups if group is not self for name in group.reads}
         return Scheduled(
@@ -190,6 +210,8 @@ def _place(
         if (group.domain, group.guard) == (domain, guard) and not group.summed & alone.reads:
             group.add(work, variables)
             return
+        if isinstance(group.actions[0], Label | Jump):
+            break
         if group.writes & (alone.reads | alone.writes) or group.reads & alone.writes:
             break
     groups.append(alone)

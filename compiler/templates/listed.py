@@ -10,72 +10,114 @@ from mdl.compiler.embedded import (
     Array,
     Lanes,
     Value,
+    Variable,
     Vector,
     constant,
     loop,
     share,
     thread,
+    threads,
 )
 from mdl.compiler.lowering import lower
-from mdl.compiler.templates.common import Box, VirialSum, positions, read_global
+from mdl.compiler.templates.common import (
+    PADDED_ROW,
+    Box,
+    VirialSum,
+    add_energy,
+    positions,
+    read_global,
+)
 from mdl.dsl.graph import Input, Node
 
 thread_forces = Array("thread_forces", F64, None, 3, None)
+_partial_sums = Array("partial_sums", F64, None, None, PADDED_ROW)
 
 
-class _Instances:
+class Instances:
     """The instances in one vector. The arrays are padded with copies of the last instance."""
 
-    def __init__(self, start: Value, stop: Value, lanes: int, box: Box) -> None:
-        self.lanes = Lanes(start, lanes)
-        self.real = Lanes(start, lanes, self.lanes.index < stop)
-        self._box, self._arms = box, dict[tuple[int, ...], Vector]()
+    def __init__(
+        self, lanes: Lanes, stop: Value, box: Box, source: Array = positions, prefix: str = ""
+    ) -> None:
+        self.lanes = lanes
+        self.real = Lanes(lanes.start, lanes.width, lanes.index < stop)
+        self._box, self._positions, self._arms = box, source, dict[tuple[int, ...], Vector]()
+        self.atoms, self.columns = (
+            Array(f"{prefix}atoms", I32, None, None),
+            Array(f"{prefix}columns", F64, None, None),
+        )
+        self.given: dict[Input, Value] = {}
 
     def atom(self, which: int) -> Value:
-        return Array("atoms", I32, None, None)[which, self.lanes]
+        return self.atoms[which, self.lanes]
 
     def arm(self, ends: tuple[int, ...]) -> Vector:
         """The position of one atom, or the displacement between two."""
         if ends not in self._arms and len(ends) == 1:
             atom = self.atom(ends[0])
-            self._arms[ends] = Vector.of(lambda axis: positions[axis, atom])
+            self._arms[ends] = Vector.of(lambda axis: self._positions[axis, atom])
         elif ends not in self._arms:
-            self._arms[ends], _ = self._box.reduce(self.arm(ends[1:]) - self.arm(ends[:1]))
+            self._arms[ends] = self._box.nearest(self.arm(ends[1:]) - self.arm(ends[:1]))
         return self._arms[ends]
 
     def evaluate(self, nodes: Sequence[Node]) -> list[Value]:
         return [self.real.only(value) for value in lower(nodes, self._read, F64)]
 
+    def forces(self, term: Derived, virial: VirialSum | None) -> dict[int, Vector]:
+        """On each of the term's atoms that feels one."""
+        pulls: dict[tuple[int, ...], list[Value]]
+        pulls = defaultdict(lambda: [constant(0, F64(self.lanes.width))] * 3)
+        for (source, _), slope in zip(term.gradient, self.evaluate(term.slopes), strict=True):
+            if source.kind != "global":
+                pulls[source.index[:-1]][source.index[-1]] = -slope
+            elif virial is not None:
+                virial.add_isotropic(slope * self._box.volume / 2)
+
+        forces: dict[int, Vector] = {}
+        for ends, components in pulls.items():
+            pull = Vector(components)
+            if virial is not None:
+                virial.add(self.arm(ends), pull)
+            for which, force in zip(reversed(ends), (pull, -pull), strict=False):
+                forces[which] = forces[which] + force if which in forces else force
+        return forces
+
     def _read(self, source: Input) -> Value:
+        if source in self.given:
+            return self.given[source]
         if source.kind == "column":
-            return Array("columns", F64, None, None)[source.index[0], self.lanes]
+            return self.columns[source.index[0], self.lanes]
         if source.kind == "global":
             return read_global(source, F64)
         return self.arm(source.index[:-1])[source.index[-1]]
 
 
-def _own_instances(lanes: int) -> Iterator[_Instances]:
-    box = Box()
+def _own_instances(lanes: int, sums: int = 0) -> Iterator[Instances]:
+    box, totals = Box(), {Input("total", index=(at,)): Variable(0.0, F64) for at in range(sums)}
+    for source, total in totals.items():
+        for owner in loop(0, threads()):
+            total += _partial_sums[source.index[0], owner, 0]
     first, stop = share(Array("count", I32, 1)[0], lanes)
     for start in loop(first, stop, lanes):
-        yield _Instances(start, stop, lanes, box)
+        instances = Instances(Lanes(start, lanes), stop, box)
+        instances.given.update(totals)
+        yield instances
+
+
+def listed_sums(term: Derived, lanes: int) -> None:
+    """This thread's part of each sum, which the other two kernels need first."""
+    totals = [Variable(0.0, F64(lanes)) for _ in term.summands]
+    for instances in _own_instances(lanes):
+        for total, value in zip(totals, instances.evaluate(term.summands), strict=True):
+            total += value
+    for at, total in enumerate(totals):
+        _partial_sums[at, thread(), 0] = total.sum()
 
 
 def listed_forces(term: Derived, lanes: int) -> None:
     virial = VirialSum(lanes)
-    for instances in _own_instances(lanes):
-        pulls: dict[tuple[int, ...], list[Value]]
-        pulls = defaultdict(lambda: [constant(0, F64(lanes))] * 3)
-        for (source, _), slope in zip(term.gradient, instances.evaluate(term.slopes), strict=True):
-            pulls[source.index[:-1]][source.index[-1]] = -slope
-
-        forces: dict[int, Vector] = {}
-        for ends, components in pulls.items():
-            pull = Vector(components)
-            virial.add(instances.arm(ends), pull)
-            for which, force in zip(reversed(ends), (pull, -pull), strict=False):
-                forces[which] = forces[which] + force if which in forces else force
-        for which, force in forces.items():
+    for instances in _own_instances(lanes, len(term.summands)):
+        for which, force in instances.forces(term, virial).items():
             atom = instances.atom(which)
             for axis, component in enumerate(force):
                 thread_forces.add_at((thread(), axis, atom), component)
@@ -84,7 +126,9 @@ def listed_forces(term: Derived, lanes: int) -> None:
 
 def listed_energies(term: Derived, lanes: int) -> None:
     """The energy and dV/dlambda of each instance."""
-    results = Array("energies", F64, 2, None)
-    for instances in _own_instances(lanes):
-        for row, value in enumerate(instances.evaluate([term.energy, term.dvdl])):
-            results[row, instances.lanes] = value
+    results, total = Array("energies", F64, 2, None), Variable(0.0, F64(lanes))
+    for instances in _own_instances(lanes, len(term.summands)):
+        energy, dvdl = instances.evaluate([term.energy, term.dvdl])
+        results[0, instances.lanes], results[1, instances.lanes] = energy, dvdl
+        total += energy
+    add_energy(total.sum())

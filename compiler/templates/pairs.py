@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 from mdl.compiler.derivatives import Derived
 from mdl.compiler.embedded import (
@@ -10,6 +11,7 @@ from mdl.compiler.embedded import (
     Array,
     Lanes,
     Value,
+    Variable,
     Vector,
     iota,
     loop,
@@ -19,7 +21,7 @@ from mdl.compiler.embedded import (
     when,
 )
 from mdl.compiler.lowering import lower
-from mdl.compiler.templates.common import Box, VirialSum, read_global
+from mdl.compiler.templates.common import Box, VirialSum, add_energy, read_global
 from mdl.compiler.templates.tiles import (
     Head,
     TileList,
@@ -31,6 +33,7 @@ from mdl.compiler.templates.tiles import (
 from mdl.dsl import graph
 from mdl.dsl.graph import Input, Node
 
+LatticeVector = tuple[int, ...]  # how many of each edge of the box
 Shape = tuple[tuple[int, ...], ...]  # for each atom of a block, the terms that are not zero for it
 
 # The smallest r^2 whose r^-6 is finite. Closer atoms count as this close when r is inverted, so
@@ -44,8 +47,8 @@ class PairLoop:
     fields: tuple[tuple[str, int], ...]  # per-atom parameters and their components, as in `sites`
     shapes: tuple[Shape, ...]
     tiling: Tiling
-    # Lattice vectors so short that two atoms' nearest image may not be that of their groups.
-    wrapped: tuple[int, ...] = ()
+    # Lattice vectors so short that two atoms' nearest image may not be the listed one.
+    wrapped: tuple[LatticeVector, ...] = ()
 
     @cached_property
     def force_columns(self) -> list[int]:
@@ -102,18 +105,16 @@ class _Tile:
         self.slots = Lanes(cluster * tiling.lanes, tiling.lanes)
         self._fields = [tiling.sites[cluster, at, self.lanes] for at in range(tiling.fields)]
         self.arms = [Vector(self._fields[:3]) - row.position for row in rows]
-        self.wraps: list[dict[int, Value]] = [
-            {} for _ in rows
-        ]  # by lattice vector: how many came off
-        for axis in sorted(pairs.wrapped, reverse=True):
-            inverse, edge = (
-                box.inverse_heights[axis].to(tiling.real),
-                box.rows[axis].to(tiling.real),
-            )
+        self.wraps = [dict[LatticeVector, Value]() for _ in rows]  # how many of each came off
+        for counts in pairs.wrapped:
+            edge = _lattice_vector(box, counts)
+            axes = range(max(axis for axis in range(3) if counts[axis]) + 1)  # the others are zero
+            dual, edge = (edge * (1 / edge.dot(edge))).to(tiling.real), edge.to(tiling.real)
             for row, arm in enumerate(self.arms):
-                self.wraps[row][axis] = count = (arm[axis] * inverse).round()
+                along = reduce(add, (arm[axis] * dual[axis] for axis in axes))
+                self.wraps[row][counts] = count = along.round()
                 self.arms[row] = Vector(
-                    arm[k] - edge[k] * count if k <= axis else arm[k] for k in range(3)
+                    arm[k] - edge[k] * count if k in axes else arm[k] for k in range(3)
                 )
 
     def evaluate(
@@ -138,6 +139,12 @@ class _Tile:
 
         listed = self._mask.from_bits(row * width, width)
         return [select(listed, value, 0) for value in lower(nodes, read, real)]
+
+
+def _lattice_vector(box: Box, counts: LatticeVector) -> Vector:
+    return reduce(
+        Vector.__add__, (row * count for row, count in zip(box.rows, counts, strict=True) if count)
+    )
 
 
 def _own_blocks(pairs: PairLoop) -> Iterator[_Block]:
@@ -188,8 +195,8 @@ def pair_forces(pairs: PairLoop, add_outer: bool) -> None:
             for axis, component in enumerate(total):
                 forces[thread(), atom.cluster, axis, atom.lane] += component
         image_virial.add(block.shift, sum(totals[1:], totals[0]))
-    for axis, across in across_wraps.items():
-        image_virial.add(Box().rows[axis], Vector(part.sum() for part in across))
+    for counts, across in across_wraps.items():
+        image_virial.add(_lattice_vector(Box(), counts), Vector(part.sum() for part in across))
 
     # The virial of all pairs is that of the atoms where they are, plus that of the shifts.
     site_virial = VirialSum(tiling.lanes)
@@ -203,13 +210,19 @@ def pair_forces(pairs: PairLoop, add_outer: bool) -> None:
     image_virial.write("virial", keep=True)
 
 
-def pair_energies(pairs: PairLoop) -> None:
+def pair_energies(pairs: PairLoop, is_first: bool) -> None:
     """Adds each term's energy, and last dV/dlambda, to sums by the two atoms' energy groups.
 
     It is apart from the forces so that asking for energies cannot change a trajectory.
     """
     width = pairs.tiling.lanes
     sums = Array("energies", F64, None, len(pairs.terms) + 1, None, None, width)
+
+    for at in loop(0, len(pairs.terms) + 1) if is_first else ():
+        for first in loop(0, sums.extent(2)):
+            for second in loop(0, sums.extent(3)):
+                sums[thread(), at, first, second, Lanes(0, width)] = 0
+    potential = Variable(0.0, F64(width))
 
     def column(tile: _Tile, row: _Row, index: int) -> Value:
         return pairs.by_types[index, row.type, slot_types[tile.slots]]
@@ -226,6 +239,8 @@ def pair_energies(pairs: PairLoop) -> None:
                 for at, value in zip(wanted, values, strict=True):
                     totals[at] = totals[at] + value if at in totals else value
 
+            for at in sorted(totals.keys() - {len(pairs.terms)}):
+                potential += totals[at].to(F64)
             groups = slot_groups[tile.slots]
             with when(groups.differs(groups.lane(0)).any()):
                 for at, total in totals.items():
@@ -233,3 +248,4 @@ def pair_energies(pairs: PairLoop) -> None:
             with otherwise():
                 for at, total in totals.items():
                     sums[thread(), at, own_group, groups.lane(0), tile.lanes] += total.to(F64)
+    add_energy(potential.sum())

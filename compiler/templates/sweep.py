@@ -26,7 +26,7 @@ from mdl.compiler.lowering import lower
 from mdl.compiler.stepping.schedule import Collect, Pass, Work
 from mdl.compiler.templates.common import scalar
 from mdl.dsl.graph import Input
-from mdl.dsl.program import PARTITIONS, Assign, Draw, Sum
+from mdl.dsl.program import PARTITIONS, SHARED, Assign, Draw, Sum
 
 
 def owned(domain: str) -> tuple[Value, Value]:
@@ -37,7 +37,7 @@ def owned(domain: str) -> tuple[Value, Value]:
 def integrator_pass(plan: Pass, lanes: int) -> None:
     body = _Body(plan, lanes)
     body.clear_sums()
-    for elements in sweep(*owned(plan.domain), 1 if plan.domain in ("system", "bath") else lanes):
+    for elements in sweep(*owned(plan.domain), 1 if plan.domain in SHARED else lanes):
         body.run(elements)
     body.store_system_sums()
 
@@ -87,9 +87,7 @@ class _Body:
             drawn = _draw(work.target, elements)[: self._variables[work.target].size]
             return {(work.target, part): value for part, value in enumerate(drawn)}
         if isinstance(work, Collect):
-            return {
-                (work.target, p): self._collect(work.target, p, elements) for p in work.components
-            }
+            return {(work.target, p): self._collect(work, p, elements) for p in work.components}
         parts, nodes = zip(*work.values, strict=True)
         values = lower(nodes, lambda source: self._read(source, elements), F64)
         if isinstance(work, Assign):
@@ -110,6 +108,10 @@ class _Body:
         return self._array(name)[part, _element_of_atoms(source.via or domain, elements)]
 
     def _add(self, work: Sum, part: int, value: Value, elements: Lanes) -> None:
+        if work.largest:
+            so_far = self._system_sums[work.target, part]
+            so_far.set(so_far.at_least(abs(value)))
+            return
         if work.grouping is None:
             # A loop over baths has one lane, and must not add its value to all of them.
             own_lanes = Lanes(0, self._lanes, iota(self._lanes) < elements.width)
@@ -123,12 +125,14 @@ class _Body:
                 (thread(), part, groups, iota(self._lanes)), value
             )
 
-    def _collect(self, name: str, part: int, element: Lanes) -> Value:
-        total = Variable(0.0, F64(self._lanes))
+    def _collect(self, work: Collect, part: int, element: Lanes) -> Value:
+        total, partial = Variable(0.0, F64), self._partial_sums(work.target)
+        assert isinstance(element.start, Value)
         for owner in loop(0, threads()):
-            assert isinstance(element.start, Value)
-            total += self._partial_sums(name)[owner, part, element.start, Lanes(0, self._lanes)]
-        return total.sum()
+            for lane in loop(0, self._lanes):
+                value = partial[owner, part, element.start, lane]
+                total.set(total.at_least(value) if work.largest else total + value)
+        return total.get()
 
 
 def _element_of_atoms(grouping: str, atoms: Lanes) -> Value:

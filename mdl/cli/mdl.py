@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,11 +14,13 @@ from mdl.runtime.engine.workspace import available_cores
 from mdl.runtime.forces.single_point import single_point
 from mdl.runtime.project.loading import (
     FILES,
+    PROJECT_FILE,
     UNIMPLEMENTED_FILES,
     Project,
     load_project,
     read_project_file,
 )
+from mdl.runtime.rerun import rerun
 from mdl.runtime.run import RunOptions, run
 
 _FEWEST_ATOMS_A_THREAD = 400
@@ -55,6 +58,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "--json", action="store_true", help="print energies, forces and virial as JSON"
     )
     energy.set_defaults(command=_energy)
+
+    again_on = commands.add_parser(
+        "rerun", help="evaluate the frames of a trajectory", allow_abbrev=False
+    )
+    again_on.add_argument("trajectory", type=Path, metavar="TRAJECTORY")
+    _add_inputs(again_on)
+    again_on.add_argument(
+        "--out", type=Path, metavar="DIR", help="default: rerun, beside the mdl.toml"
+    )
+    again_on.add_argument(
+        "--overwrite", action="store_true", help="replace what the output folder holds"
+    )
+    again_on.set_defaults(command=_rerun)
     return execute(parser, arguments)
 
 
@@ -67,9 +83,9 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
         help="where the mdl.toml is; default: here",
     )
     for name, meaning in FILES.items():
-        parser.add_argument(f"--{name}", type=Path, metavar="FILE", help=meaning)
+        parser.add_argument(f"--{name}", type=Path, action="append", metavar="FILE", help=meaning)
     for name in UNIMPLEMENTED_FILES:
-        parser.add_argument(f"--{name}", type=Path, help=argparse.SUPPRESS)
+        parser.add_argument(f"--{name}", type=Path, action="append", help=argparse.SUPPRESS)
     parser.add_argument(
         "--threads",
         type=whole_number(1, 1024),
@@ -85,6 +101,10 @@ def _load(options: argparse.Namespace) -> tuple[Project, Path, int]:
         name: path for name in (*FILES, *UNIMPLEMENTED_FILES) if (path := getattr(options, name))
     }
     has_own_system = options.folder is None and "topo" in flags
+    if has_own_system and Path(PROJECT_FILE).is_file():
+        print(
+            f"note: with --topo and no FOLDER, the {PROJECT_FILE} here is not read", file=sys.stderr
+        )
     root = None if has_own_system else read_project_file(options.folder or Path())
     project = load_project(root, flags)
     useful = max(len(project.system.atoms) // _FEWEST_ATOMS_A_THREAD, 1)
@@ -102,19 +122,33 @@ def _run(options: argparse.Namespace) -> int:
     return DONE
 
 
+def _rerun(options: argparse.Namespace) -> int:
+    target = target_of(options)
+    project, folder, threads = _load(options)
+    rerun(
+        project,
+        target,
+        options.trajectory,
+        options.out or folder / "rerun",
+        threads,
+        options.overwrite,
+    )
+    return DONE
+
+
 def _energy(options: argparse.Namespace) -> int:
     target = target_of(options)
     project, _, threads = _load(options)
     result = single_point(
         project.system, project.configuration, project.settings, project.library, target, threads
     )
-    energies = result.energies
+    energies, turned = result.energies, project.configuration.in_file_frame
     if options.json:
         fields = {
             "potential": energies.potential,
             "terms": energies.terms,
-            "forces": result.forces.tolist(),
-            "virial": result.virial.tolist(),
+            "forces": turned(result.forces).tolist(),
+            "virial": turned(turned(result.virial).T).T.tolist(),
             "dvdl": energies.dvdl,
         }
         print(json.dumps(fields))

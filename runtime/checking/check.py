@@ -10,7 +10,7 @@ from mdl.dsl import graph
 from mdl.dsl.terms import Term
 from mdl.runtime.checking.bench import compiled
 from mdl.runtime.checking.reference import reference
-from mdl.runtime.checking.samples import Outcome, Sample, choose_samples
+from mdl.runtime.checking.samples import Checked, Outcome, Sample, choose_samples
 from mdl.runtime.errors import SimulationError
 from mdl.runtime.model.arrays import Floats
 
@@ -52,12 +52,13 @@ class Verdict:
 
 
 def check_term(term: Term, targets: Sequence[Target], seed: int = 0) -> Verdict:
-    samples, reached, missed = choose_samples(term, seed)
+    checked = Checked.of(term)
+    samples, reached, missed = choose_samples(checked, seed)
     verdict = Verdict(term, 0, reached, missed)
     random = np.random.default_rng(seed)
     for sample in samples:
-        wanted = reference(term.energy, sample.positions, sample.values)
-        scales = _scales(term, sample, wanted, random)
+        wanted = reference(checked, sample.positions, sample.values)
+        scales = _scales(checked, sample, wanted, random)
         if not all(np.isfinite(scale) for scale in scales.values()):
             continue
         verdict.samples += 1
@@ -69,24 +70,24 @@ def check_term(term: Term, targets: Sequence[Target], seed: int = 0) -> Verdict:
 
 
 def _scales(
-    term: Term, sample: Sample, wanted: dict[str, Floats], random: np.random.Generator
+    checked: Checked, sample: Sample, wanted: dict[str, Floats], random: np.random.Generator
 ) -> dict[str, float]:
     """What an error is measured against: a result's size, plus how much its inputs move it.
 
     A force near a minimum is a small difference of large parts, and no float can resolve it.
     """
-    size = float(np.ptp(sample.positions, axis=0).max() or 1)
+    size = float(np.ptp(sample.positions, axis=0).max() or 1) if len(sample.positions) else 1
     stretched = sample.positions * (1 + _NUDGE) + random.normal(
         0, _NUDGE * size, sample.positions.shape
-    ) * (not term.is_pair)
+    ) * (not checked.term.is_pair)
     values = {
         source: value * (1 + _NUDGE * random.choice([-1, 1]))
         for source, value in sample.values.items()
     }
-    nearby = [reference(term.energy, stretched, sample.values)]
-    nearby += [reference(term.energy, sample.positions, values)] if values else []
+    nearby = [reference(checked, stretched, sample.values)]
+    nearby += [reference(checked, sample.positions, values)] if values else []
     scales = {}
-    for name, value in wanted.items():
+    for name, value in ((name, value) for name, value in wanted.items() if value.size):
         # A jump means that the nudge has crossed into another branch, which is no sensitivity.
         moves = [
             min(abs(other[name] - value).max() / _NUDGE, 1e3 * (1 + abs(value).max()))
@@ -113,7 +114,7 @@ def _compare(
             "finite", f"a result is not finite {loop}{_place(verdict.term, sample)}"
         )
         return
-    for name, value in wanted.items():
+    for name, value in ((name, wanted[name]) for name in scales):
         difference = abs(found[name] - value)
         error = float(difference.max() / scales[name])
         verdict.worst[precision] = max(verdict.worst.get(precision, 0), error)

@@ -1,22 +1,42 @@
 """Chooses geometries and parameter values that take a term through each of its branches."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mdl.compiler.interpreters import on_arrays
+from mdl.compiler.tables import TABLE, with_sample_tables
 from mdl.dsl import graph
 from mdl.dsl.diagnostics import Span
+from mdl.dsl.expressions import Branch
 from mdl.dsl.graph import Input, Node
-from mdl.dsl.terms import Term
+from mdl.dsl.terms import DISTANCE, Term
 from mdl.runtime.model.arrays import Flags, Floats
 
 _CANDIDATES = 3000
 _CLIMBS = 40
+_MODERATE, _LONGEST_CUTOFF = 1e3, 2.0
 _PLAIN, _PER_BRANCH = 4, 2
 _LARGEST = 1e12  # kJ/mol; beyond it a sample says little, and single precision may overflow
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A term with stand-ins for its tables."""
+
+    term: Term
+    energy: Node
+    table: Floats
+    branches: list[Branch]
+
+    @staticmethod
+    def of(term: Term) -> "Checked":
+        energy, table, became = with_sample_tables(term)
+        return Checked(
+            term, energy, table, [replace(each, node=became[each.node]) for each in term.branches]
+        )
 
 
 @dataclass(frozen=True)
@@ -33,16 +53,17 @@ class Outcome:
     span: Span
     taken: bool
     applies: Node
+    is_own: bool  # not inside a function of the prelude, such as `sign`
 
 
 class _Pool:
     """Candidates, one a row: the atoms' coordinates, and then the other inputs."""
 
-    def __init__(self, term: Term, random: np.random.Generator) -> None:
-        self._term, self._random = term, random
-        geometry = ("position", "displacement", "distance")
-        self.others = [each for each in graph.inputs([term.energy]) if each.kind not in geometry]
-        self._coordinates = 3 * len(term.atoms)
+    def __init__(self, checked: Checked, random: np.random.Generator) -> None:
+        self._checked, self._term, self._random = checked, checked.term, random
+        geometry = ("position", "displacement", "distance", "table")
+        self.others = [each for each in graph.inputs([checked.energy]) if each.kind not in geometry]
+        self._coordinates = 3 * len(checked.term.atoms)
 
     def default(self, source: Input) -> float | None:
         parameter = self._term.parameters.get(source.name) if source.kind != "global" else None
@@ -52,17 +73,21 @@ class _Pool:
         """Chains with links of all lengths. The first ones are about as long as bonds and contacts."""
         random, atoms = self._random, len(self._term.atoms)
         links = random.normal(size=(_CANDIDATES, atoms, 3))
-        lengths = 10 ** random.uniform(-1.7, 0.5, (_CANDIDATES, atoms, 1))
+        lengths = 10 ** random.uniform(-1.7, 0.9, (_CANDIDATES, atoms, 1))
         shortest, longest = (0.25, 0.9) if self._term.is_pair else (0.1, 0.3)
         lengths[:100] = random.uniform(shortest, longest, (100, atoms, 1))
         positions = np.cumsum(
             links / np.linalg.norm(links, axis=2, keepdims=True) * lengths, axis=1
         )
         columns = [self._draw_input(source, at_defaults) for source in self.others]
-        return np.column_stack([positions.reshape(_CANDIDATES, -1), *columns])
+        return np.column_stack([positions.reshape(_CANDIDATES, 3 * atoms), *columns])
 
     def _draw_input(self, source: Input, at_defaults: bool) -> Floats:
         random, default = self._random, self.default(source)
+        if source.name == "volume":
+            return random.uniform(
+                1e5, 2e5, _CANDIDATES
+            )  # no sample is as much as half this box wide
         if source.kind == "global":
             return (
                 random.uniform(0, 1, _CANDIDATES)
@@ -85,19 +110,25 @@ class _Pool:
         return values
 
     def evaluate(self, rows: Floats, roots: list[Node]) -> dict[Node, Any]:
-        positions = rows[:, : self._coordinates].reshape(len(rows), -1, 3)
+        positions = rows[:, : self._coordinates].reshape(len(rows), self._coordinates // 3, 3)
 
         def read(source: Input) -> Any:
             if source in self.others:
                 return rows[:, self._coordinates + self.others.index(source)]
+            if source.kind == "table":
+                return self._checked.table
             return geometry_input(source, positions.transpose(1, 2, 0))
 
         values = on_arrays(roots, read)
-        return {node: np.broadcast_to(value, len(rows)) for node, value in values.items()}
+        return {
+            node: np.broadcast_to(value, len(rows))
+            for node, value in values.items()
+            if node is not TABLE
+        }
 
     def usable(self, rows: Floats, condition: Node) -> Flags:
         """Where the condition holds, the energy is moderate, and rounding cannot flip a branch."""
-        energy = self._term.energy
+        energy = self._checked.energy
         values = self.evaluate(rows, [energy, condition])
         usable: Flags = values[condition] & (abs(values[energy]) < _LARGEST)
         for node in graph.walk([energy]):
@@ -105,6 +136,16 @@ class _Pool:
                 a, b = (values[arg] for arg in node.args)
                 usable &= ~(abs(a - b) < 1e-5 * np.maximum(abs(a), abs(b)))
         return usable
+
+    def extremes(self, rows: Floats) -> Floats:
+        """The one with the lowest energy, the highest, and the most spread out: a narrow well, or an
+        overflow at long range, is easily missed by chance."""
+        rows = rows[self.usable(rows, graph.TRUE)]
+        energies = self.evaluate(rows, [self._checked.energy])[self._checked.energy]
+        moderate = np.where(abs(energies) < _MODERATE, energies, 0)
+        spans = self.evaluate(rows, [DISTANCE])[DISTANCE] if self._term.is_pair else energies
+        picks = (moderate, -moderate, np.where(spans < _LONGEST_CUTOFF, spans, 0))
+        return rows[[each.argmax() for each in picks]] if len(rows) else rows
 
     def climb(self, rows: Floats, condition: Node) -> Floats:
         """Moves the atoms towards a narrow branch that chance alone has missed."""
@@ -143,44 +184,48 @@ def geometry_input(source: Input, positions: Any) -> Any:
     return sum((positions[1][axis] - positions[0][axis]) ** 2 for axis in range(3)) ** 0.5
 
 
-def choose_samples(term: Term, seed: int) -> tuple[list[Sample], list[Outcome], list[Outcome]]:
+def choose_samples(
+    checked: Checked, seed: int
+) -> tuple[list[Sample], list[Outcome], list[Outcome]]:
     """The samples, the outcomes that they reach, and those that nothing was found to reach."""
-    pool = _Pool(term, np.random.default_rng(seed))
+    pool = _Pool(checked, np.random.default_rng(seed))
     drawn = {at_defaults: pool.draw(at_defaults) for at_defaults in (True, False)}
     samples = [
         s for key, rows in drawn.items() for s in pool.samples(rows, graph.TRUE, _PLAIN, key)
     ]
+    samples += pool.samples(pool.extremes(drawn[True]), graph.TRUE, 3, True)
     reached, missed = list[Outcome](), list[Outcome]()
-    for outcome in _outcomes(term):
+    for outcome in _outcomes(checked):
         found: list[Sample] = []
         for climbs in False, True:
             for at_defaults, rows in drawn.items():
                 if not found:
                     near = pool.climb(rows, outcome.applies) if climbs else rows
                     found = pool.samples(near, outcome.applies, _PER_BRANCH, at_defaults)
-        (reached if found else missed).append(outcome)
+        if found or outcome.is_own:
+            (reached if found else missed).append(outcome)
         samples += found
     unique = {(each.positions.tobytes(), each.at_defaults): each for each in samples}
     return list(unique.values()), reached, missed
 
 
-def _outcomes(term: Term) -> Iterator[Outcome]:
+def _outcomes(checked: Checked) -> Iterator[Outcome]:
     """A choice counts as taken only where its value reaches the energy."""
-    matters = {term.energy: graph.TRUE}
-    for node in reversed(graph.walk([term.energy])):
+    matters = {checked.energy: graph.TRUE}
+    for node in reversed(graph.walk([checked.energy])):
         guards = (
-            [graph.TRUE, node.args[0], ~node.args[0]] if node.op == "select" else [graph.TRUE] * 2
+            [graph.TRUE, node.args[0], ~node.args[0]] if node.op == "select" else [graph.TRUE] * 3
         )
         for arg, guard in zip(node.args, guards, strict=False):
             matters[arg] = matters.get(arg, graph.FALSE) | (matters[node] & guard)
     seen = set()
-    for branch in term.branches:
+    for branch in checked.branches:
         for taken in (True, False) if branch.node.op == "select" and branch.node in matters else ():
             condition = branch.node.args[0]
             applies = matters[branch.node] & (condition if taken else ~condition)
             if applies not in seen:
                 seen.add(applies)
-                yield Outcome(branch.span, taken, applies)
+                yield Outcome(branch.span, taken, applies, branch.is_own)
 
 
 def _gap(condition: Node, wanted: bool, values: dict[Node, Any]) -> Any:

@@ -1,9 +1,11 @@
 """SHAKE: corrects one distance after another, along its old direction, until all of them hold."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
 
+from mdl.compiler.derivatives import Derived
 from mdl.compiler.embedded import (
-    BOOL,
     F64,
     I32,
     Array,
@@ -12,108 +14,108 @@ from mdl.compiler.embedded import (
     Variable,
     Vector,
     loop,
-    loop_while,
     select,
-    share,
-    thread,
-    threads,
     when,
 )
 from mdl.compiler.embedded.vectors import AXES
-from mdl.runtime.constraints.common import cluster_atoms, new_position, old_position, place, report
+from mdl.compiler.templates.common import Box, positions, scalar
+from mdl.compiler.templates.listed import Instances
+from mdl.runtime.constraints.common import (
+    Links,
+    alike_clusters,
+    cluster_atoms,
+    lengths,
+    mobility,
+    most_stretched,
+    new_position,
+    old_position,
+    own_clusters,
+    place,
+    reference,
+    report,
+    sweeps,
+)
 from mdl.runtime.engine.status import Reason, halt
 
-_MOST_SWEEPS = 1000
-
-_lengths = Array("lengths", F64, None, None)
+_TANGENT_TOLERANCE = 1e-7
 _tolerance = Array("tolerance", F64, 1)
 
 
-class _Constraint:
+class _Distance:
     def __init__(self, length: Value, old_bond: Vector, weights: Sequence[Value]) -> None:
         self._squared, self._old_bond, self._weights = length * length, old_bond, weights
-        self._allowed = 2 * _tolerance[0] * self._squared
         # The bond turns little in a step, so its old length serves for its projection on the old
         # direction. That changes the path to the solution and not the solution.
         self._gain = 1 / (2 * self._squared * (weights[0] + weights[1]))
 
-    def _is_off(self, bond: Vector) -> Value:
-        return ~(abs(self._squared - bond.dot(bond)) < self._allowed)
+    def _error(self, first: Vector, second: Vector) -> tuple[Value, Value]:
+        """How far off it is, and whether that is too far."""
+        error = self._squared - (second - first).dot(second - first)
+        return error, ~(abs(error) < 2 * _tolerance[0] * self._squared)
 
     def correct(self, first: Vector, second: Vector) -> tuple[Vector, Vector, Value]:
         """The two new positions, and whether they had to move."""
-        bond = second - first
-        is_off = self._is_off(bond)
-        push = select(is_off, (self._squared - bond.dot(bond)) * self._gain, 0)
+        error, is_off = self._error(first, second)
+        push = select(is_off, error * self._gain, 0)
         moves = [self._old_bond * (push * weight) for weight in self._weights]
         return first - moves[0], second + moves[1], is_off
 
     def has_failed(self, first: Vector, second: Vector) -> Value:
-        return self._is_off(second - first) | ((second - first).dot(self._old_bond) <= 0)
+        return self._error(first, second)[1] | ((second - first).dot(self._old_bond) <= 0)
 
 
-def _sweeps(lanes: int) -> Iterator[Variable]:
-    """Repeats for as long as the body sets the flag that it is given."""
-    count, moved = Variable(0, I32), Variable(True, BOOL(lanes))
-    with loop_while(lambda: moved.any() & (count < _MOST_SWEEPS)):
-        moved.set(False)
-        count += 1
-        yield moved
+class _Tangent(_Distance):
+    """The same for a direction, such as the velocities, which must not change the distance."""
+
+    def _error(self, first: Vector, second: Vector) -> tuple[Value, Value]:
+        error = -2 * (second - first).dot(self._old_bond)
+        allowed = _TANGENT_TOLERANCE**2 * self._squared * (first.dot(first) + second.dot(second))
+        return error, error * error > allowed + 1e-200
+
+    def has_failed(self, first: Vector, second: Vector) -> Value:
+        return self._error(first, second)[1]
 
 
-def shake_alike(links: tuple[tuple[int, int], ...], lanes: int) -> None:
+def shake_alike(links: Links, lanes: int, tangent: bool) -> None:
     """Small clusters with the same links, such as solvent: one a lane, and all in registers."""
-    size = 1 + max(map(max, links))
-    inverse_masses = Array("inverse_masses", F64, size, None)
-    for start in loop(*share(cluster_atoms.extent(1), lanes), lanes):
-        clusters = Lanes(start, lanes)
-        atoms = [cluster_atoms[at, clusters] for at in range(size)]
-        old = [old_position(atom) for atom in atoms]
-        new = [new_position(atom).variables() for atom in atoms]
+    for alike in alike_clusters(links, lanes):
+        new, kind = alike.new, _Tangent if tangent else _Distance
         constraints = [
-            _Constraint(
-                _lengths[at, clusters],
-                old[b] - old[a],
-                [inverse_masses[k, clusters] for k in (a, b)],
-            )
-            for at, (a, b) in enumerate(links)
+            kind(length, bond, [alike.weights[a], alike.weights[b]])
+            for length, bond, (a, b) in zip(alike.lengths, alike.old_bonds, links, strict=True)
         ]
-        for moved in _sweeps(lanes):
+        for moved in sweeps(lanes):
             for constraint, (a, b) in zip(constraints, links, strict=True):
                 first, second, is_off = constraint.correct(new[a], new[b])
                 new[a].set(first)
                 new[b].set(second)
                 moved.set(moved | is_off)
         for constraint, (a, b) in zip(constraints, links, strict=True):
-            report(constraint.has_failed(new[a], new[b]), atoms[a], atoms[b])
-        for atom, position in zip(atoms, new, strict=True):
-            place(atom, position)
+            report(constraint.has_failed(new[a], new[b]), alike.atoms[a], alike.atoms[b])
 
 
-def shake_any() -> None:
+def shake_any(tangent: bool, others: tuple[Derived, ...]) -> None:
     """Clusters of any size and shape, such as a protein with all its bonds constrained."""
-    bounds, masses = Array("cluster_bounds", I32, None), Array("m", F64, 1, None)
     prepared = Array("prepared", F64, None, 5)  # the old bond, and the two inverse masses
 
-    def constraint(at: Value) -> _Constraint:
-        old_bond = Vector(prepared[at, axis] for axis in AXES)
-        return _Constraint(_lengths[0, at], old_bond, [prepared[at, 3], prepared[at, 4]])
+    def constraint(at: Value) -> _Distance:
+        old_bond, kind = (
+            Vector(prepared[at, axis] for axis in AXES),
+            _Tangent if tangent else _Distance,
+        )
+        return kind(lengths[0, at], old_bond, [prepared[at, 3], prepared[at, 4]])
 
-    for cluster in loop(thread(), bounds.extent(0) - 1, threads()):
-        span = bounds[cluster], bounds[cluster + 1]
-        # After a failure, NaN spreads along the cluster. The cause is where it was worst at first.
-        worst, worst_error = Variable(span[0]), Variable(0.0, F64)
+    for span in own_clusters():
         for at in loop(*span):
             a, b = cluster_atoms[0, at], cluster_atoms[1, at]
-            inverse_masses = [1 / masses[0, a], 1 / masses[0, b]]
-            for field, value in enumerate([*old_position(b) - old_position(a), *inverse_masses]):
+            for field, value in enumerate(
+                [*old_position(b) - old_position(a), mobility(a), mobility(b)]
+            ):
                 prepared[at, field] = value
-            bond = new_position(b) - new_position(a)
-            error = abs(bond.dot(bond) - _lengths[0, at] * _lengths[0, at])
-            worst.set(select(error > worst_error, at, worst))
-            worst_error.set(error.at_least(worst_error))
-
-        for moved in _sweeps(1):
+        worst = most_stretched(*span)
+        for moved in sweeps(1):
+            for number, spec in enumerate(others):
+                _correct_others(number, spec, moved)
             for at in loop(*span):
                 a, b = cluster_atoms[0, at], cluster_atoms[1, at]
                 first, second, is_off = constraint(at).correct(new_position(a), new_position(b))
@@ -121,7 +123,49 @@ def shake_any() -> None:
                     place(a, first)
                     place(b, second)
                     moved.set(True)
+        for number, spec in enumerate(others):
+            _correct_others(number, spec, None)
         for at in loop(*span):
             ends = [new_position(cluster_atoms[end, at]) for end in (0, 1)]
-            with when(constraint(at).has_failed(*ends)):
-                halt(Reason.CONSTRAINT_FAILED, cluster_atoms[0, worst], cluster_atoms[1, worst])
+            report(
+                constraint(at).has_failed(*ends), cluster_atoms[0, worst], cluster_atoms[1, worst]
+            )
+
+
+def _correct_others(number: int, spec: Derived, moved: Variable | None) -> None:
+    """One sweep over the instances of a `constraint` spec. With no flag to set, it only reports."""
+    count, box = Array(f"{number}.count", I32, 1)[0], Box()
+    for at in loop(0, count):
+        now, before = (
+            Instances(Lanes(at, 1), count, box, source, f"{number}.")
+            for source in (positions, reference)
+        )
+        (deviation,) = now.evaluate([spec.energy])
+        with when(~(abs(deviation) < Array(f"{number}.tolerance", F64, 1)[0])):
+            if moved is None:
+                halt(Reason.CONSTRAINT_FAILED, now.atom(0), now.atoms[now.atoms.extent(0) - 1, at])
+                continue
+            pulls, old_pulls = now.forces(spec, None), before.forces(spec, None)
+            moves = {which: pull * mobility(now.atom(which)) for which, pull in old_pulls.items()}
+            size = deviation / reduce(
+                add, (move.dot(pulls[which]) for which, move in moves.items())
+            )
+            for which, move in moves.items():
+                place(now.atom(which), new_position(now.atom(which)) + move * size)
+            moved.set(True)
+
+
+def relax_lengths() -> None:
+    """Flexible constraints: each length follows the force along its bond, as its spring would."""
+    springs, rates = Array("springs", F64, 2, None), Array("length_rates", F64, 1, None)
+    dt = scalar("dt")
+    for span in own_clusters():
+        for at in loop(*span):
+            a, b = cluster_atoms[0, at], cluster_atoms[1, at]
+            old, free = (
+                bond.dot(bond).sqrt()
+                for bond in (old_position(b) - old_position(a), new_position(b) - new_position(a))
+            )
+            force = (free - old - rates[0, at] * dt) / (dt * dt * (mobility(a) + mobility(b)))
+            lengths[0, at] = springs[0, at] + force / springs[1, at]
+            rates[0, at] = (lengths[0, at] - old) / dt

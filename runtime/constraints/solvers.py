@@ -1,7 +1,8 @@
-"""Sorts constraints into independent clusters, and gives each kind of cluster to its kernel."""
+"""Gives each kind of cluster to the kernel that suits it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,137 +10,196 @@ from numpy.typing import NDArray
 
 from mdl.compiler.embedded import F64
 from mdl.compiler.kernels import Recipe, recipe
-from mdl.compiler.target import Target
+from mdl.compiler.library import Library
+from mdl.dsl.program import Constrain
+from mdl.runtime.constraints.clusters import AlikeClusters, by_cluster, find_alike
+from mdl.runtime.constraints.lincs import lincs
+from mdl.runtime.constraints.matrix_shake import matrix_shake
 from mdl.runtime.constraints.settle import settle
-from mdl.runtime.constraints.shake import shake_alike, shake_any
+from mdl.runtime.constraints.shake import relax_lengths, shake_alike, shake_any
 from mdl.runtime.engine.plan import Call
-from mdl.runtime.engine.workspace import aligned, padded
+from mdl.runtime.engine.workspace import Workspace, aligned, padded
 from mdl.runtime.errors import InputError
-from mdl.runtime.model.arrays import Floats, Ints
-from mdl.runtime.model.connectivity import components
-from mdl.runtime.model.system import Atoms, Constraints, System
+from mdl.runtime.forces.listed import prepare
+from mdl.runtime.model.arrays import Flags, Floats, Ints
+from mdl.runtime.model.connectivity import neighbour_table
+from mdl.runtime.model.system import Constraints, System
 
-_MOST_LINKS = 6  # in a cluster that is solved in registers
 _FEWEST_ALIKE = 64  # clusters that justify a kernel of their own
-Prepared = tuple[Recipe, dict[str, NDArray[Any]]]
-
-
-@dataclass(frozen=True)
-class _Alike:
-    links: tuple[tuple[int, int], ...]  # between a cluster's atoms, numbered in ascending order
-    atoms: Ints  # (atoms of a cluster, clusters)
-    constraints: Ints  # (links, clusters)
+Arrays = dict[str, NDArray[Any]]
+Prepared = tuple[Recipe, Arrays]
 
 
 class Solvers:
-    def __init__(self, system: System, target: Target) -> None:
-        lanes = target.lanes(F64)
-        self._prepared = [
+    def __init__(self, workspace: Workspace, system: System, library: Library) -> None:
+        self._workspace, self._system, self._library = workspace, system, library
+        self._lanes, self._mobilities = workspace.target.lanes(F64), system.mobilities
+        self._sets = [each for each in system.constraints if len(each.atoms) or each.others]
+        methods = {"settle": self._settle, "lincs": self._lincs, "m-shake": self._matrix_shake}
+        self._for_positions = [
             prepared
-            for each in system.constraints
-            if len(each.atoms)
-            for prepared in (_settle if each.solver == "settle" else _shake)(
-                each, system.atoms, lanes
-            )
+            for each in self._sets
+            for prepared in methods.get(each.solver.name, self._shake)(each)
         ]
+        self.state = ["length_rates"] if "length_rates" in workspace else []
 
     def __bool__(self) -> bool:
-        return bool(self._prepared)
+        return bool(self._sets)
 
-    def calls(self, reference: str, guard: str | None) -> list[Call]:
-        """The kernels share no atoms, so threads meet only after the last."""
+    @cached_property
+    def _for_directions(self) -> list[Prepared]:
+        return [prepared for each in self._sets for prepared in self._shake(each, tangent=True)]
+
+    def calls(self, stage: Constrain, guard: str | None) -> list[Call]:
+        """Two kernels never give one atom to two threads, so these meet only after the last."""
         *others, last = (
-            Call(kernel, "constraints", {**arrays, "reference": reference}, guard)
-            for kernel, arrays in self._prepared
+            Call(
+                kernel,
+                "constraints",
+                {**arrays, "x": stage.target, "reference": stage.reference},
+                guard,
+            )
+            for kernel, arrays in (
+                self._for_positions if stage.target == "x" else self._for_directions
+            )
         )
         return [*(replace(call, barrier=False) for call in others), last]
 
+    def _alike(self, constraints: Constraints) -> Iterator[AlikeClusters]:
+        return find_alike(constraints.atoms, len(self._mobilities))
 
-def _clusters(pairs: Ints, atoms: int) -> tuple[Ints, Ints]:
-    """The constraints in the order of their clusters, and where each cluster starts."""
-    labels = components(atoms, pairs)[pairs[:, 0]]
-    order = np.argsort(labels, kind="stable")
-    return order, np.append(np.flatnonzero(np.diff(labels[order], prepend=-1)), len(order))
+    def _alike_arrays(self, constraints: Constraints, alike: AlikeClusters, lanes: int) -> Arrays:
+        return {
+            "atoms": padded(alike.atoms, lanes, np.int32),
+            "inverse_masses": padded(self._mobilities[alike.atoms], lanes, np.float64),
+            "lengths": padded(constraints.lengths[alike.constraints], lanes, np.float64),
+            "tolerance": np.array([constraints.solver.tolerance]),
+        }
 
+    def _any_arrays(
+        self, constraints: Constraints, chosen: Flags, columns: int
+    ) -> tuple[Arrays, Ints]:
+        order, bounds = by_cluster(constraints.atoms[chosen], len(self._mobilities))
+        order = np.flatnonzero(chosen)[order]
+        return {
+            "atoms": aligned(constraints.atoms[order].T, np.int32),
+            "lengths": aligned([constraints.lengths[order]], np.float64),
+            "cluster_bounds": aligned([0, len(order)] if constraints.others else bounds, np.int32),
+            "prepared": np.zeros((len(order), columns)),
+            "tolerance": np.array([constraints.solver.tolerance]),
+        }, order
 
-def _alike(pairs: Ints, atoms: int) -> Iterator[_Alike]:
-    order, bounds = _clusters(pairs, atoms)
-    for count in range(1, _MOST_LINKS + 1):
-        constraints = order[bounds[:-1][np.diff(bounds) == count, None] + np.arange(count)]
-        ends = pairs[constraints].reshape(-1, 2 * count)
-        ascending = np.sort(ends, axis=1)
-        is_new = np.diff(ascending, axis=1, prepend=-1) > 0
-        local = np.sum(is_new[:, None] & (ascending[:, None] < ends[..., None]), axis=2)
-        codes = local @ (_MOST_LINKS + 1) ** np.arange(2 * count)
-        for code in np.unique(codes):
-            chosen = codes == code
-            links = tuple(map(tuple, local[chosen.argmax()].reshape(-1, 2).tolist()))
-            members = ascending[chosen][is_new[chosen]].reshape(chosen.sum(), -1)
-            yield _Alike(links, members.T, constraints[chosen].T)
-
-
-def _shake(constraints: Constraints, atoms: Atoms, lanes: int) -> Iterator[Prepared]:
-    tolerance = np.array([constraints.tolerance])
-    left = np.ones(len(constraints.atoms), bool)
-    lanes *= 2  # a sweep is one long chain of dependent operations, and two can overlap
-    for alike in _alike(constraints.atoms, len(atoms)):
-        if alike.atoms.shape[1] >= _FEWEST_ALIKE:
-            left[alike.constraints] = False
-            yield (
-                recipe(shake_alike, alike.links, lanes),
-                {
-                    "atoms": padded(alike.atoms, lanes, np.int32),
-                    "inverse_masses": padded(1 / atoms.masses[alike.atoms], lanes, np.float64),
-                    "lengths": padded(constraints.lengths[alike.constraints], lanes, np.float64),
-                    "tolerance": tolerance,
-                },
+    def _shake(self, constraints: Constraints, tangent: bool = False) -> Iterator[Prepared]:
+        left, is_flexible = (
+            np.ones(len(constraints.atoms), bool),
+            constraints.solver.name == "flexible",
+        )
+        lanes = (
+            2 * self._lanes
+        )  # a sweep is one long chain of dependent operations, and two can overlap
+        for alike in () if constraints.others or is_flexible else self._alike(constraints):
+            if alike.atoms.shape[1] >= _FEWEST_ALIKE:
+                left[alike.constraints] = False
+                yield (
+                    recipe(shake_alike, alike.links, lanes, tangent),
+                    self._alike_arrays(constraints, alike, lanes),
+                )
+        if not (left.any() or constraints.others):
+            return
+        arrays, order = self._any_arrays(constraints, left, 5)
+        if is_flexible and not tangent and constraints.stiffness is not None:
+            self._workspace.zeros("length_rates", (1, len(order)))
+            springs = aligned(
+                [constraints.lengths[order], constraints.stiffness[order]], np.float64
             )
-    if left.any():
-        order, bounds = _clusters(constraints.atoms[left], len(atoms))
+            yield recipe(relax_lengths), arrays | {"springs": springs}
+        specs = []
+        for number, (use, tolerance) in enumerate(() if tangent else constraints.others):
+            prepared = prepare(use, self._library.term(use.spec), self._system, 1)
+            own = prepared.arrays | {"tolerance": np.array([tolerance])}
+            arrays |= {f"{number}.{name}": array for name, array in own.items()}
+            specs.append(prepared.derived)
+        yield recipe(shake_any, tangent, tuple(specs)), arrays
+
+    def _matrix_shake(self, constraints: Constraints) -> Iterator[Prepared]:
+        solved = np.zeros(len(constraints.atoms), bool)
+        for alike in self._alike(constraints):
+            solved[alike.constraints] = True
+            yield (
+                recipe(matrix_shake, alike.links, self._lanes),
+                self._alike_arrays(constraints, alike, self._lanes),
+            )
+        self._require(solved, constraints, "M-SHAKE", "it takes molecules of up to six constraints")
+
+    def _lincs(self, constraints: Constraints) -> Iterator[Prepared]:
+        arrays, order = self._any_arrays(constraints, np.ones(len(constraints.atoms), bool), 8)
+        ends, count = constraints.atoms[order].ravel(), len(order)
+        # Two constraints are coupled where an end of one is an end of the other.
+        by_atom, pairs = np.argsort(ends, kind="stable"), [np.zeros((0, 2), np.int64)]
+        for gap in range(1, np.bincount(ends).max()):
+            near = np.column_stack([by_atom[:-gap], by_atom[gap:]])
+            pairs.append(near[ends[near[:, 0]] == ends[near[:, 1]]])
+        starts, partners = neighbour_table(2 * count, np.concatenate(pairs))
+        own = np.repeat(np.arange(2 * count), np.diff(starts))
+        roots = self._mobilities[ends].reshape(-1, 2).sum(axis=1) ** -0.5
+        couplings = (
+            np.where(own % 2 == partners % 2, -1, 1)
+            * self._mobilities[ends[own]]
+            * roots[own // 2]
+            * roots[partners // 2]
+        )
         yield (
-            recipe(shake_any),
-            {
-                "atoms": aligned(constraints.atoms[left][order].T, np.int32),
-                "lengths": aligned([constraints.lengths[left][order]], np.float64),
-                "cluster_bounds": aligned(bounds, np.int32),
-                "prepared": np.zeros((len(order), 5)),
-                "tolerance": tolerance,
+            recipe(lincs, constraints.solver.order, constraints.solver.corrections),
+            arrays
+            | {
+                "coupling_starts": aligned(starts[::2], np.int32),
+                "coupling_partners": aligned(partners // 2, np.int32),
+                "couplings": aligned([couplings, couplings], np.float64),
             },
         )
 
-
-def _settle(constraints: Constraints, atoms: Atoms, lanes: int) -> Iterator[Prepared]:
-    solved = np.zeros(len(constraints.atoms), bool)
-    for alike in _alike(constraints.atoms, len(atoms)):
-        if len(alike.links) != 3 or len(alike.atoms) != 3:
-            continue
-        opposite: Floats = np.zeros(alike.atoms.shape)  # the side that faces each atom
-        for (a, b), indices in zip(alike.links, alike.constraints, strict=True):
-            opposite[3 - a - b] = constraints.lengths[indices]
-        for turn in range(3):
-            members, sides = np.roll(alike.atoms, -turn, axis=0), np.roll(opposite, -turn, axis=0)
-            masses = atoms.masses[members]
-            fits = (masses[1] == masses[2]) & (sides[1] == sides[2]) & (sides[0] < 2 * sides[1])
-            fits &= ~solved[alike.constraints[0]]
-            solved[alike.constraints[:, fits]] = True
-            if fits.any():
-                masses, (base, leg, _) = masses[:, fits], sides[:, fits]
-                triangles = [
-                    masses[1] / masses.sum(axis=0),
-                    base / 2,
-                    np.sqrt(leg**2 - base**2 / 4),
-                ]
-                yield (
-                    recipe(settle, lanes),
-                    {
-                        "atoms": padded(members[:, fits], lanes, np.int32),
-                        "triangles": padded(triangles, lanes, np.float64),
-                    },
+    def _settle(self, constraints: Constraints) -> Iterator[Prepared]:
+        solved = np.zeros(len(constraints.atoms), bool)
+        for alike in self._alike(constraints):
+            if len(alike.links) != 3 or len(alike.atoms) != 3:
+                continue
+            opposite: Floats = np.zeros(alike.atoms.shape)  # the side that faces each atom
+            for (a, b), indices in zip(alike.links, alike.constraints, strict=True):
+                opposite[3 - a - b] = constraints.lengths[indices]
+            for turn in range(3):
+                members, sides = (
+                    np.roll(alike.atoms, -turn, axis=0),
+                    np.roll(opposite, -turn, axis=0),
                 )
-    if not solved.all():
-        atom = atoms.describe(constraints.atoms[~solved][0, 0])
-        raise InputError(
-            f"SETTLE cannot constrain the molecule of atom {atom}",
-            hint="it needs three atoms and three constraints, with two equal masses on two equal "
-            "sides; use SHAKE for any other molecule",
+                masses = self._system.atoms.masses[members]
+                fits = (masses[1] == masses[2]) & (sides[1] == sides[2]) & (sides[0] < 2 * sides[1])
+                fits &= ~solved[alike.constraints[0]] & self._mobilities[members].all(axis=0)
+                solved[alike.constraints[:, fits]] = True
+                if fits.any():
+                    masses, (base, leg, _) = masses[:, fits], sides[:, fits]
+                    triangles = [
+                        masses[1] / masses.sum(axis=0),
+                        base / 2,
+                        np.sqrt(leg**2 - base**2 / 4),
+                    ]
+                    yield (
+                        recipe(settle, self._lanes),
+                        {
+                            "atoms": padded(members[:, fits], self._lanes, np.int32),
+                            "triangles": padded(triangles, self._lanes, np.float64),
+                        },
+                    )
+        self._require(
+            solved,
+            constraints,
+            "SETTLE",
+            "it takes rigid triangles of free atoms, with two equal masses on two equal sides",
         )
+
+    def _require(self, solved: Flags, constraints: Constraints, solver: str, reason: str) -> None:
+        if not solved.all():
+            atom = self._system.atoms.describe(constraints.atoms[~solved][0, 0])
+            raise InputError(
+                f"{solver} cannot constrain the molecule of atom {atom}",
+                hint=f"{reason}; use SHAKE",
+            )

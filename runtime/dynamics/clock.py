@@ -2,6 +2,7 @@
 
 from mdl.compiler.embedded import F64, I64, Array, thread, when
 from mdl.compiler.templates.common import scalar
+from mdl.runtime.engine.status import Reason, halt
 from mdl.runtime.pairlist.pairlist import SEARCH_DUE
 
 
@@ -15,3 +16,5 @@ def begin_step() -> None:
 def end_step() -> None:
     with when(thread().equals(0)):
         Array("step", F64, 1, 1)[0, 0] += 1
+        with when(scalar("stopped").differs(0)):
+            halt(Reason.STOPPED)

@@ -1,12 +1,18 @@
 """What an integrator loops over, and which part of it each thread owns."""
 
+import secrets
+
 import numpy as np
 
 from mdl.runtime.dynamics.protocol import bath_freedom, baths_of_atoms
 from mdl.runtime.engine.workspace import Workspace
-from mdl.runtime.model.connectivity import joint_bounds
+from mdl.runtime.model.connectivity import thread_bounds
 from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import System
+
+
+def seed_or_random(seed: int | None) -> int:
+    return secrets.randbits(52) if seed is None else seed
 
 
 def set_up_domains(workspace: Workspace, system: System, settings: Settings) -> dict[str, int]:
@@ -15,19 +21,23 @@ def set_up_domains(workspace: Workspace, system: System, settings: Settings) -> 
     freedom = bath_freedom(system, settings)
     workspace.put("m", [system.atoms.masses])
     workspace.put("bath_freedom", [freedom])
-    workspace.put("seed", [settings.seed], np.int64)
+    workspace.put("mobility", [system.mobilities])
+    workspace.put("seed", [seed_or_random(settings.seed)], np.int64)
     workspace.scalar("freedom", freedom.sum())
     workspace.scalar("boltzmann", system.boltzmann)
     workspace.scalar("dt", settings.timestep)
     centre, internal = baths_of_atoms(system, settings.thermostat)
     workspace.put("index.centre_bath", centre, np.int32)
     workspace.put("index.internal_bath", internal, np.int32)
+    motion_groups = (
+        np.zeros(atoms, np.int64) if system.motion_groups is None else system.motion_groups
+    )
+    workspace.put("index.motion_group", motion_groups, np.int32)
 
-    sizes = {"system": 1, "bath": len(freedom)}
+    sizes = {"system": 1, "bath": len(freedom), "motion_group": int(motion_groups.max()) + 1}
     for name, size in sizes.items():
         workspace.put(f"bounds.{name}", [0] + [size] * threads, np.int32)
-    cuts = joint_bounds(system)
-    owned = cuts[np.searchsorted(cuts, np.arange(threads + 1) * atoms // threads)]
+    owned = thread_bounds(system, threads)
     workspace.put("bounds.atom", owned, np.int32)
     for name, partition in {
         "molecule": system.molecules,

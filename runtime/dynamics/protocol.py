@@ -2,21 +2,40 @@
 
 import numpy as np
 
+from mdl.compiler.library import Library
+from mdl.dsl.program import Assign, Hook, Program
 from mdl.runtime.model.arrays import Floats, Ints
 from mdl.runtime.model.settings import Barostat, Settings, Thermostat, Use
 from mdl.runtime.model.system import System
 
 
-def couplings(settings: Settings, periodic: bool) -> list[Use]:
-    """The order matters: a thermostat measures before any motion is removed."""
-    uses = [_thermostat(settings.thermostat)] if settings.thermostat else []
+def couplings(system: System, settings: Settings, periodic: bool, library: Library) -> list[Use]:
+    """The order matters: pressure and temperature are measured before any motion is removed."""
+    hooks = {
+        each.action.name
+        for each in library.program(settings.integrator.spec).body
+        if isinstance(each.action, Hook)
+    }
+    uses = []
+    if settings.barostat or (periodic and {"start", "forced", "end"} <= hooks):
+        uses.append(Use(settings.pressure, {"factor": system.pressure_factor}))
+    if settings.barostat:
+        uses.append(_barostat(settings.barostat, settings.thermostat))
+        uses += (
+            [Use("motion.pin_fixed_atoms")] if settings.interactions.fixed_atoms == "pinned" else []
+        )
+    if settings.thermostat and settings.thermostat.law:
+        uses += _thermostat(settings.thermostat, settings.thermostat.law, library)
     for name, kinds in ("translation", ("translation", "rotation")), ("rotation", ("rotation",)):
         at_first = settings.start.remove_motion in kinds
         every = settings.remove_motion_every if settings.remove_motion in kinds else 0
         if at_first or every:
-            uses.append(Use(f"motion.remove_{name}", {"at_first": at_first, "every": every}))
-    uses += [Use(f"pressure.{settings.virial}")] if periodic else []
-    uses += [_barostat(settings.barostat)] if settings.barostat else []
+            uses.append(
+                Use(
+                    f"motion.remove_{name}",
+                    {"at_first": at_first, "every": every, "phase": settings.remove_motion_phase},
+                )
+            )
     return [*uses, *settings.couplings]
 
 
@@ -28,27 +47,36 @@ def preparations(settings: Settings) -> list[Use]:
     return uses + ([Use("start.constrain_velocities")] if start.constrain_velocities else [])
 
 
-def _thermostat(thermostat: Thermostat) -> Use:
-    split = any(each.centre_bath != each.internal_bath for each in thermostat.ranges)
-    return Use(
-        "thermostats.berendsen_split" if split else "thermostats.berendsen",
-        {
-            "temperature": np.array([bath.temperature for bath in thermostat.baths]),
-            "coupling_time": np.array([bath.coupling_time for bath in thermostat.baths]),
-        },
+def _thermostat(thermostat: Thermostat, law: Use, library: Library) -> list[Use]:
+    """A law either scales the velocities itself, or leaves that to be done after the kick."""
+    split = (
+        "_split"
+        if any(each.centre_bath != each.internal_bath for each in thermostat.ranges)
+        else ""
     )
+    baths = {
+        "temperature": np.array([bath.temperature for bath in thermostat.baths]),
+        "coupling_time": np.array([bath.coupling_time for bath in thermostat.baths]),
+    }
+    scaling = [Use(f"baths.scale{split}")] if _sets_scaling(library.program(law.spec)) else []
+    return [Use(f"baths.measure{split}"), law.given(baths), *scaling]
 
 
-def _barostat(barostat: Barostat) -> Use:
+def _sets_scaling(law: Program) -> bool:
+    actions = [each.action for _, block in law.blocks for each in block]
+    return any(isinstance(action, Assign) and action.target == "bath_scaling" for action in actions)
+
+
+def _barostat(barostat: Barostat, thermostat: Thermostat | None) -> Use:
     axes = np.array(barostat.axes)
     together = axes[:, None] == axes
-    return Use(
-        "barostats.berendsen_barostat",
+    return barostat.law.given(
         {
             "reference": np.array(barostat.pressure),
             "coupling_time": barostat.coupling_time,
-            "compressibility": barostat.compressibility,
-            "weights": together / together.sum(axis=1, keepdims=True) * (axes[:, None] > 0),
+            "compressibility": np.array(barostat.compressibility) * (axes > 0),
+            "weights": together / together.sum(axis=1, keepdims=True),
+            **({"temperature": thermostat.baths[0].temperature} if thermostat else {}),
         },
     )
 
@@ -68,13 +96,18 @@ def bath_freedom(system: System, settings: Settings) -> Floats:
     """Three a temperature group go to its centre bath, and the rest to its internal bath."""
     centre, internal = baths_of_atoms(system, settings.thermostat)
     baths = len(settings.thermostat.baths) if settings.thermostat else 1
-    leaders = system.temperature_groups.bounds[:-1]
+    groups, moves = system.temperature_groups, system.mobilities > 0
+    drifts = np.add.reduceat(moves, groups.bounds[:-1]) > 0
+    drifts[groups.of_atom[system.fixed]] = False
+    leaders = groups.bounds[:-1][drifts]
 
     def count(members: Ints) -> Floats:
         return np.bincount(members.ravel(), minlength=baths).astype(float)
 
-    freedom = 3 * (count(internal) - count(internal[leaders]) + count(centre[leaders]))
-    for constraints in system.constraints:
-        freedom -= count(internal[constraints.atoms]) / 2
-    shared_out: Floats = freedom * (1 - settings.removed_freedom / freedom.sum())
+    freedom = 3 * (count(internal[moves]) - count(internal[leaders]) + count(centre[leaders]))
+    for tuples in (tuples for each in system.constraints for tuples in each.tuples):
+        freedom -= count(internal[tuples]) / tuples.shape[1]
+    if settings.held_in_place:
+        freedom -= 3 * (count(centre[:1]) + count(internal[:1]))
+    shared_out: Floats = freedom * (1 - settings.removed_freedom / max(freedom.sum(), 1))
     return shared_out

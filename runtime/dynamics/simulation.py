@@ -1,5 +1,6 @@
 """A system in motion."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -10,10 +11,11 @@ from mdl.compiler.library import Library
 from mdl.compiler.stepping.schedule import REPORTING
 from mdl.compiler.target import Target
 from mdl.dsl.diagnostics import SpecError
+from mdl.dsl.program import OBSERVE, Assign, Constrain, Forces
 from mdl.runtime.constraints.solvers import Solvers
 from mdl.runtime.dynamics import protocol
 from mdl.runtime.dynamics.clock import begin_step, end_step
-from mdl.runtime.dynamics.domains import set_up_domains
+from mdl.runtime.dynamics.domains import seed_or_random, set_up_domains
 from mdl.runtime.dynamics.stepper import Stepper
 from mdl.runtime.engine.plan import Call
 from mdl.runtime.engine.workspace import Workspace
@@ -31,6 +33,8 @@ class Sample:
     time: float
     energies: Energies
     reports: dict[str, tuple[float, str]]  # from the integrator and its couplings, with units
+    box: Floats | None = None
+    tensors: dict[str, Floats] = dataclasses.field(default_factory=dict)
 
 
 class Simulation:
@@ -43,30 +47,44 @@ class Simulation:
         target: Target,
         threads: int,
     ) -> None:
-        self.system, self.settings = system, settings
+        self.system, self.settings, self._to_file = system, settings, configuration.to_file
         self._workspace = workspace = Workspace(target, threads)
         self.field = field = ForceField(workspace, system, configuration, settings, library)
         velocities = workspace.zeros("v", workspace["x"].shape)
-        velocities.T[:] = 0 if configuration.velocities is None else configuration.velocities
-        workspace.scalar("step", 0)
+        if configuration.velocities is not None:
+            velocities[:] = configuration.velocities.T * (system.mobilities > 0)
+        workspace.scalar("stopped", 0)
         workspace.scalar("start_time", settings.start_time)
-        workspace.scalar("search_every", settings.search.every)
-        sizes, solvers = set_up_domains(workspace, system, settings), Solvers(system, target)
+        workspace.scalar("search_every", field.pairs.search.every if field.pairs else 1)
+        sizes = set_up_domains(workspace, system, settings)
+        self._solvers = solvers = Solvers(workspace, system, library)
 
-        uses = [settings.integrator, *protocol.couplings(settings, configuration.box is not None)]
-        self._stepper = Stepper(uses, library, field, solvers, sizes)
-        if not self._stepper.evaluates_forces:
-            integrator = self._stepper.programs[0]
-            message = f"`{integrator.name}` never evaluates the forces"
-            raise SpecError(message, integrator.span, hint="write `forces` before it reads `f`")
+        couplings = protocol.couplings(system, settings, configuration.box is not None, library)
+        self.stepper = stepper = Stepper(
+            [settings.integrator, *couplings], library, field, solvers, sizes
+        )
+        self._require_stages()
         self._begin = Call(recipe(begin_step), "integrator")
-        end = Call(recipe(end_step), "integrator")
-        self.plan = field.plan([self._begin, *self._stepper.calls, end])
-        steppers = [
+        self.plan = field.plan([self._begin, *stepper.calls, Call(recipe(end_step), "integrator")])
+        opening = stepper.calls[: stepper.labels.get(OBSERVE.name, 0)]
+        self._observation = field.plan([self._begin, *opening] if opening else [])
+        preparing = [
             Stepper([use], library, field, solvers, sizes)
             for use in protocol.preparations(settings)
         ]
-        self._preparation = field.plan([call for each in steppers for call in each.calls])
+        self._preparation = field.plan([call for each in preparing for call in each.calls])
+
+    def _require_stages(self) -> None:
+        integrator = self.stepper.programs[0]
+        if not self.stepper.has(Forces):
+            message = f"`{integrator.name}` never evaluates the forces"
+            raise SpecError(message, integrator.span, hint="write `forces` before it reads `f`")
+        if self._solvers and not self.stepper.has(Constrain):
+            raise SpecError(
+                f"this system has constraints, but `{integrator.name}` never applies them",
+                integrator.span,
+                hint="write `let before = x` above its move and `constrain before` below, or switch them off",
+            )
 
     @property
     def step(self) -> int:
@@ -77,43 +95,78 @@ class Simulation:
         return self.settings.start_time + self.step * self.settings.timestep
 
     @property
+    def has_stopped(self) -> bool:
+        """Of its own accord, as a minimiser does when it has converged."""
+        return bool(self._workspace["stopped"][0, 0])
+
+    @property
+    def uses_velocities(self) -> bool:
+        actions = [each.action for each in self.stepper.linked.instructions]
+        return any(isinstance(action, Assign) and action.target == "v" for action in actions)
+
+    @property
     def configuration(self) -> Configuration:
+        """As it stands between two steps."""
+        self.field.place_sites()
         velocities = np.array(self._workspace["v"].T, order="C")
-        return Configuration(self.field.positions, velocities, self.field.box)
+        return Configuration(self.field.positions, velocities, self.field.box, self._to_file)
+
+    def observed(self) -> Configuration:
+        """With the velocities that the integrator means to be seen, which may need the next forces."""
+        if not self._observation.calls:
+            return self.configuration
+        saved = self.state()
+        with explaining(self.field, lambda: self.step):
+            self._observation.run()
+        seen = self.configuration
+        for name, values in saved.items():
+            self._workspace[name][:] = values
+        self._restore_influence(saved)
+        return seen
 
     def prepare(self) -> None:
         """Draws velocities and applies the constraints, if the settings ask for it."""
+        seed, wanted = self._workspace["seed"], self.settings.start.seed
+        of_the_run = seed.copy()
+        seed[:] = of_the_run if wanted == "same" else seed_or_random(wanted)
         with explaining(self.field, lambda: self.step):
             self._preparation.run()
+        seed[:] = of_the_run
 
     def advance(self, steps: int) -> None:
         with explaining(self.field, lambda: self.step):
             self.plan.run(steps)
 
     def advance_and_sample(self) -> Sample:
-        """Takes one step, and gives the energies of the configuration that it started from."""
-        step, time = self.step, self.time
+        """Takes one step, and gives the energies at its last evaluation of the forces."""
+        step, time, box = self.step, self.time, self.field.box
         self._workspace[REPORTING][:] = 1
         self.advance(1)
         self._workspace[REPORTING][:] = 0
-        energies = self.field.take_energies()
+        energies = self.field.energies()
         require_finite(energies, self.field, step)
-        return Sample(step, time, energies, self._stepper.reports())
+        return Sample(step, time, energies, self.stepper.reports(), box, self.stepper.tensors())
 
     def state(self) -> dict[str, Floats]:
         """All that the next steps depend on, besides the inputs."""
-        variables = self._stepper.linked.variables.values()
-        names = ["step", *(each.name for each in variables if each.lifetime == "state")]
+        variables = self.stepper.linked.variables.values()
+        names = ["step", "seed", *(each.name for each in variables if each.lifetime == "state")]
         names += ["x_at_search", "box_at_search"] if self.field.pairs else []
-        return {name: self._workspace[name].copy() for name in names}
+        names += ["optimal_box"] if self.field.reciprocal else []
+        return {name: self._workspace[name].copy() for name in [*names, *self._solvers.state]}
 
     def restore(self, state: Mapping[str, Floats]) -> None:
         """The pair list and the outer forces are made again, from the configuration they were for."""
         workspace, step = self._workspace, int(state["step"][0, 0])
-        if self.field.pairs and (age := step % self.settings.search.every):
+        if self.field.pairs and (age := step % self.field.pairs.search.every):
             workspace["x"][:], workspace["box"][:] = state["x_at_search"], state["box_at_search"]
             workspace["step"][:] = step - age
             with explaining(self.field, lambda: self.step):
                 self.field.plan([self._begin, *self.field.search_calls()]).run()
         for name, values in state.items():
             workspace[name][:] = values
+        self._restore_influence(state)
+
+    def _restore_influence(self, state: Mapping[str, Floats]) -> None:
+        if self.field.reciprocal:
+            self.field.reciprocal.tables.optimise_for(state["optimal_box"])

@@ -8,16 +8,18 @@ from mdl.compiler.embedded import F64
 from mdl.compiler.kernels import recipe
 from mdl.compiler.library import Library
 from mdl.compiler.stepping.link import link
-from mdl.compiler.stepping.schedule import Pass, schedule
+from mdl.compiler.stepping.schedule import Pass, Scheduled, schedule
 from mdl.compiler.templates.sweep import integrator_pass
 from mdl.dsl.parameters import Parameter
-from mdl.dsl.program import PARTITIONS, Constrain, Program, Sum
+from mdl.dsl.program import PARTITIONS, Constrain, Forces, Jump, Label, Neighbours, Program, Sum
 from mdl.runtime.constraints.solvers import Solvers
+from mdl.runtime.dynamics.neighbours import count_neighbours
 from mdl.runtime.engine.plan import Call
+from mdl.runtime.engine.runner import meet
 from mdl.runtime.forces.binding import value_of
 from mdl.runtime.forces.field import ForceField
+from mdl.runtime.model.arrays import Floats, Parameters
 from mdl.runtime.model.settings import Use
-from mdl.runtime.model.system import Parameters
 
 _SPARE_BATHS = 4  # keep the threads' partial sums in different cache lines
 
@@ -33,31 +35,54 @@ class Stepper:
     ) -> None:
         """The first use is the integrator."""
         self._workspace, self._sizes = field.workspace, sizes
-        self.programs = [spec for use in uses if isinstance(spec := library[use.spec], Program)]
-        self.linked = link(self.programs[0], self.programs[1:])
+        self.programs = [_sized(library.program(use.spec), use) for use in uses]
+        self.linked = link(
+            self.programs[0], self.programs[1:], all_move=bool(field.system.mobilities.all())
+        )
         for use, program in zip(uses, self.programs, strict=True):
             for parameter in program.parameters.values():
                 self._initialise(program, parameter, use.parameters)
             for state in program.states.values():
-                self._initialise(
-                    program, state, {} if state.default else {state.name: np.zeros(state.shape)}
-                )
+                zeros = {} if state.default else {state.name: np.zeros(state.shape)}
+                self._initialise(program, state, {**zeros, **use.parameters})
 
         self.calls: list[Call] = []
-        self.evaluates_forces = False
+        self.labels: dict[str, int] = {}  # where in the calls each one stands
         scheduled = schedule(self.linked, constrained=bool(solvers))
         for each in scheduled:
             self._workspace.flag(each.guard)
         for each in scheduled:
-            if isinstance(each.what, Pass):
-                self._allocate(each.what)
-                sweep = recipe(integrator_pass, each.what, self._workspace.target.lanes(F64))
-                self.calls.append(Call(sweep, "integrator", guard=each.guard))
-            elif isinstance(each.what, Constrain):
-                self.calls += solvers.calls(each.what.reference, each.guard)
-            else:
-                self.calls += field.calls()
-                self.evaluates_forces = True
+            self.calls += self._calls_of(each, field, solvers)
+
+    def has(self, kind: type) -> bool:
+        return any(isinstance(each.action, kind) for each in self.linked.instructions)
+
+    def _calls_of(self, each: Scheduled, field: ForceField, solvers: Solvers) -> list[Call]:
+        what, guard, lanes = each.what, each.guard, self._workspace.target.lanes(F64)
+        match what:
+            case Pass():
+                self._allocate(what)
+                return [Call(recipe(integrator_pass, what, lanes), "integrator", guard=guard)]
+            case Constrain():
+                return solvers.calls(what, guard)
+            case Forces():
+                return field.calls(what, guard)
+            case Neighbours():
+                self._workspace.zeros(what.target, (1, self._sizes["atom"]))
+                bindings = {"counts": what.target, "radius": what.radius}
+                return [Call(recipe(count_neighbours, lanes), "integrator", bindings, guard)]
+            case Jump():
+                return [
+                    Call(
+                        recipe(meet),
+                        "integrator",
+                        guard=guard,
+                        jump=self.labels[what.label] - len(self.calls),
+                    )
+                ]
+            case Label():
+                self.labels[what.name] = len(self.calls)
+                return []
 
     def _initialise(self, program: Program, declared: Parameter, given: Parameters) -> None:
         variable = program.variables[f"{program.name}.{declared.name}"]
@@ -85,7 +110,23 @@ class Stepper:
         """The value and unit of each report. Those by bath are numbered from 1."""
         found = {}
         for report in self.linked.reports:
+            if self.linked.variables[report.variable].shape:
+                continue
             by_bath = self.linked.variables[report.variable].domain == "bath"
             for number, value in enumerate(self._workspace[report.variable][0].tolist(), 1):
                 found[f"{report.name}_{number}" if by_bath else report.name] = value, report.unit
         return found
+
+    def tensors(self) -> dict[str, Floats]:
+        """The reports that are vectors or matrices."""
+        shapes = {each: self.linked.variables[each.variable].shape for each in self.linked.reports}
+        return {
+            each.name: self._workspace[each.variable].reshape(shape).copy()
+            for each, shape in shapes.items()
+            if shape
+        }
+
+
+def _sized(program: Program, use: Use) -> Program:
+    sizes = {name: int(use.parameters[name]) for name in program.sizes if name in use.parameters}
+    return program.resized(sizes) if sizes else program

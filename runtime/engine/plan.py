@@ -30,6 +30,8 @@ class Call:
     bindings: Mapping[str, str | NDArray[Any]] = field(default_factory=dict)
     guard: str | None = None
     barrier: bool = True  # may be off if the next call needs nothing from the other threads
+    second_guard: str | None = None
+    jump: int = 1  # how far on the next call is, if this one runs
 
 
 class Plan:
@@ -105,12 +107,12 @@ class Plan:
         workspace = self._workspace
         self._tables = []
         for at, call in enumerate([*self.calls, self._runner]):
-            guard = workspace.flag(call.guard)
+            guards = workspace.flag(call.guard), workspace.flag(call.second_guard)
             address, buffers = call.recipe.load(workspace.target.processor)
             rows = [number for buffer in buffers for number in self._describe(buffer, call)]
             self._tables.append(np.array(rows, np.int64))
             if call is not self._runner:
-                row = address, self._tables[-1].ctypes.data, guard, call.barrier
+                row = address, self._tables[-1].ctypes.data, *guards, call.barrier, at + call.jump
                 self._entries[at, : Entry.NANOSECONDS] = row
         self._run, self._linked_version = _KERNEL(address), workspace.version
 

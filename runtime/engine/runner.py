@@ -25,8 +25,10 @@ class Entry(IntEnum):
     KERNEL = 0
     TABLE = 1
     GUARD = 2
-    BARRIER = 3
-    NANOSECONDS = 4
+    SECOND_GUARD = 3
+    BARRIER = 4
+    NEXT = 5  # the entry after this one, if this one has run
+    NANOSECONDS = 6
 
 
 class Control(IntEnum):
@@ -59,7 +61,9 @@ def run_plan() -> None:
         lap_start.set(_now())
 
     with loop_while(lambda: (repeat < _control[Control.REPEATS]) & halted.equals(0)):
-        with when(flags[_entries[entry, Entry.GUARD].to(I32)].differs(0)):
+        guards = [flags[_entries[entry, at].to(I32)] for at in (Entry.GUARD, Entry.SECOND_GUARD)]
+        runs = guards[0].differs(0) & guards[1].differs(0)
+        with when(runs):
             call(_entries[entry, Entry.KERNEL], _entries[entry, Entry.TABLE], thread(), threads())
             with when(_entries[entry, Entry.BARRIER].differs(0)):
                 _barrier()
@@ -70,9 +74,10 @@ def run_plan() -> None:
                 lap_start.set(now)
                 _control[Control.LAST_ENTRY] = entry.to(I64)
                 _control[Control.LAST_REPEAT] = repeat
-        is_last = (entry + 1).equals(_entries.extent(0))
+        following = select(runs, _entries[entry, Entry.NEXT].to(I32), entry + 1)
+        is_last = following.equals(_entries.extent(0))
         repeat += is_last.to(I64)
-        entry.set(select(is_last, 0, entry + 1))
+        entry.set(select(is_last, 0, following))
 
 
 def _now() -> Value:
@@ -99,3 +104,7 @@ def _barrier() -> None:
                 pause()
             with otherwise():
                 call(_control[Control.YIELD])
+
+
+def meet() -> None:
+    """An empty kernel, for the sake of the barrier after it."""

@@ -15,6 +15,7 @@ class Reason(IntEnum):
     ATOM_ESCAPED = 3  # with the atom
     FORCE_NOT_FINITE = 4  # with the atom
     CONSTRAINT_FAILED = 5  # with the two atoms
+    STOPPED = 6  # by the integrator, which is no failure
 
 
 @dataclass

@@ -10,12 +10,14 @@ import numpy as np
 
 from mdl.compiler.derivatives import Derived
 from mdl.compiler.interpreters import on_arrays
+from mdl.compiler.tables import OFF_THE_TABLE
 from mdl.compiler.templates.pairs import CLOSEST_SQUARED
 from mdl.dsl.graph import Input
 from mdl.runtime.engine.status import Halt, Reason
 from mdl.runtime.errors import SimulationError
 from mdl.runtime.forces.energies import Energies
 from mdl.runtime.forces.field import ForceField
+from mdl.runtime.forces.listed import ListedForce
 from mdl.runtime.model.arrays import Floats, Ints
 from mdl.runtime.model.connectivity import nearest_image
 
@@ -27,6 +29,7 @@ class _Suspect:
     size: float  # of its largest output; infinite if one is not finite
     term: str
     atoms: tuple[int, ...]
+    advice: str
 
 
 @contextmanager
@@ -34,17 +37,17 @@ def explaining(field: ForceField, step: Callable[[], int]) -> Iterator[None]:
     try:
         yield
     except Halt as halt:
-        raise SimulationError(f"step {step()}: {_explain(halt, field)}") from None
+        if halt.reason is not Reason.STOPPED:
+            raise SimulationError(f"step {step()}: {_explain(halt, field)}") from None
 
 
 def require_finite(energies: Energies, field: ForceField, step: int) -> None:
-    for label, energy in energies.terms.items():
-        if not np.isfinite(energy):
-            suspects = [
-                each for each in _suspects(field, None) if each.term.startswith(f"`{label}`")
-            ]
-            culprit = _describe(max(suspects, key=lambda each: each.size), field)
-            raise SimulationError(f"step {step}: the energy of {culprit} is not finite")
+    for what, value in ("energy", energies.potential), ("dV/dlambda", energies.dvdl):
+        if not np.isfinite(value):
+            worst = max(_suspects(field, None), key=lambda each: each.size)
+            raise SimulationError(
+                f"step {step}: the {what} of {_describe(worst, field)} is not finite"
+            )
 
 
 def _explain(halt: Halt, field: ForceField) -> str:
@@ -62,7 +65,7 @@ def _explain(halt: Halt, field: ForceField) -> str:
         return f"{message}\n  help: {_ADVICE}"
     worst = max(_suspects(field, halt.atoms[0]), key=lambda each: each.size, default=None)
     culprit = f"the terms on atom {first}" if worst is None else _describe(worst, field)
-    return f"the force of {culprit} is not finite\n  help: {_ADVICE}"
+    return f"the force of {culprit} is not finite\n  help: {worst.advice if worst else _ADVICE}"
 
 
 def _describe(suspect: _Suspect, field: ForceField) -> str:
@@ -77,12 +80,8 @@ def _describe(suspect: _Suspect, field: ForceField) -> str:
 def _suspects(field: ForceField, atom: int | None) -> Iterator[_Suspect]:
     """The worst instance of each term: among those with one atom, or among all."""
     for listed in field.listed:
-        rows = np.flatnonzero(((listed.use.atoms == atom) | (atom is None)).any(axis=1))
-        columns = listed.columns[:, rows]
-
-        def column(source: Input, columns: Floats = columns) -> Floats:
-            return columns[source.index[0], :]
-
+        rows = np.flatnonzero((listed.use.atoms == atom).any(axis=1) | (atom is None))
+        column = partial(_read_listed, listed, rows)
         name = _name(listed.use.label, listed.spec.name)
         yield from _worst(name, listed.derived, listed.use.atoms[rows], column, field, np.float64)
     if (force := field.pairs) is not None:
@@ -91,6 +90,16 @@ def _suspects(field: ForceField, atom: int | None) -> Iterator[_Suspect]:
         for use, derived in zip(force.uses, force.tables.terms, strict=True):
             name = _name(use.label, use.spec.rpartition(".")[2])
             yield from _worst(name, derived, pairs, read, field, force.tiling.real.numpy_name)
+
+
+def _read_listed(listed: ListedForce, rows: Ints, source: Input) -> Floats:
+    if source.kind == "total":
+        return np.asarray(listed.arrays["partial_sums"][source.index[0]].sum())
+    return (
+        listed.arrays["table"]
+        if source.kind == "table"
+        else listed.arrays["columns"][source.index[0], rows]
+    )
 
 
 def _name(label: str, spec: str) -> str:
@@ -110,6 +119,8 @@ def _worst(
     points = field.positions[atoms]
 
     def read(source: Input) -> Any:
+        if source.name == "volume":
+            return np.prod(field.workspace["box"][::4])
         if source.kind == "position":
             return points[:, source.index[0], source.index[1]]
         if source.kind == "displacement":
@@ -128,4 +139,14 @@ def _worst(
     sizes = np.max([np.broadcast_to(abs(values[node]), len(atoms)) for node in derived.outputs], 0)
     sizes[np.isnan(sizes)] = np.inf
     worst = atoms[sizes.argmax()].tolist()
-    yield _Suspect(float(sizes.max()), name, tuple(sorted(worst) if len(worst) == 2 else worst))
+    advice = _ADVICE
+    looked_up = [node for node in values if node.op == "select" and OFF_THE_TABLE in node.args]
+    if any(
+        np.isnan(np.broadcast_to(values[node], len(atoms))[sizes.argmax()]) for node in looked_up
+    ):
+        advice = "its argument is off the table: make the table reach further"
+    elif np.dtype(dtype).itemsize == 4:
+        advice += "; if its formula only overflows single precision, use --precision double"
+    yield _Suspect(
+        float(sizes.max()), name, tuple(sorted(worst) if len(worst) == 2 else worst), advice
+    )

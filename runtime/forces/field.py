@@ -1,21 +1,25 @@
 """All the terms of a system, as kernel calls that set `f` and `virial` from `x` and `box`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdl.compiler.derivatives import Derived
 from mdl.compiler.embedded import F64
 from mdl.compiler.kernels import recipe
 from mdl.compiler.library import Library
 from mdl.compiler.stepping.schedule import REPORTING
-from mdl.dsl.graph import ZERO
-from mdl.dsl.terms import Term
+from mdl.dsl import graph
+from mdl.dsl.program import Forces
 from mdl.runtime.engine.plan import Call, Plan
+from mdl.runtime.engine.runner import meet
 from mdl.runtime.engine.workspace import Workspace
 from mdl.runtime.forces.energies import Energies
 from mdl.runtime.forces.listed import ListedForce
 from mdl.runtime.forces.pairs import PairForce
-from mdl.runtime.forces.reduction import VIRIAL_PARTS, reduce_forces
+from mdl.runtime.forces.reduction import VIRIAL_PARTS, reduce_forces, reduce_totals
+from mdl.runtime.forces.sites import Sites
+from mdl.runtime.lattice.reciprocal import ReciprocalForce
 from mdl.runtime.model.arrays import Floats
 from mdl.runtime.model.connectivity import made_whole
 from mdl.runtime.model.settings import Settings
@@ -40,7 +44,26 @@ class ForceField:
         library: Library,
     ) -> None:
         self.workspace, self.system = workspace, system
-        atoms = len(system.atoms)
+        self._allocate(settings)
+        self.place(start)
+        self.listed = [
+            ListedForce(workspace, system, use, library.term(use.spec))
+            for use in system.listed_terms
+            if len(use.atoms)
+        ]
+        self.sites = Sites(workspace, system, library)
+        specs, whole = (
+            [library.term(use.spec) for use in system.pair_terms],
+            replace(start, positions=self.positions),
+        )
+        self.pairs = PairForce(workspace, system, specs, settings, whole) if specs else None
+        self.reciprocal = None
+        if self.pairs and system.lattice_sum:
+            self.reciprocal = ReciprocalForce(workspace, system, system.lattice_sum, self.pairs)
+        self._placing, self._evaluation = self.plan(self.sites.placing()), list[Plan]()
+
+    def _allocate(self, settings: Settings) -> None:
+        workspace, atoms = self.workspace, len(self.system.atoms)
         for name, shape in {
             "x": (3, atoms),
             "f": (3, atoms),
@@ -49,33 +72,14 @@ class ForceField:
         }.items():
             workspace.zeros(name, shape)
         workspace.zeros("thread_forces", (workspace.threads, 3, atoms))
-        for name in VIRIAL_PARTS:
+        for name in *VIRIAL_PARTS, "thread_energy":
             workspace.per_thread(name)
-        for name, value in (
-            ("lambda", settings.lambda_),
-            ("time", settings.start_time),
-            ("periodic", 0),
-        ):
-            workspace.scalar(name, value)
+        for name in "periodic", "potential", "step":
+            workspace.scalar(name, 0)
+        workspace.scalar("lambda", settings.lambda_)
+        workspace.scalar("time", settings.start_time)
         workspace.flag(SEARCH_DUE)
         workspace.flag(REPORTING)
-        self.place(start)
-        whole = Configuration(self.positions, None, self.box)
-
-        def term(name: str) -> Term:
-            spec = library[name]
-            assert isinstance(spec, Term)
-            return spec
-
-        self.listed = [
-            ListedForce(workspace, system, use, term(use.spec))
-            for use in system.listed_terms
-            if len(use.atoms)
-        ]
-        specs = [term(use.spec) for use in system.pair_terms]
-        self.pairs = PairForce(workspace, system, specs, settings.search, whole) if specs else None
-        self._parts: list[PairForce | ListedForce] = [*filter(None, [self.pairs]), *self.listed]
-        self._evaluation: Plan | None = None
 
     def place(self, configuration: Configuration) -> None:
         box = configuration.box
@@ -83,58 +87,77 @@ class ForceField:
         self.workspace["box"][:] = 0 if box is None else box.reshape(9, 1)
         self.workspace["periodic"][:] = box is not None
 
+    def place_sites(self) -> None:
+        self._placing.run()
+
     @property
     def positions(self) -> Floats:
         return np.array(self.workspace["x"].T, order="C")
+
+    @property
+    def forces(self) -> Floats:
+        return np.array(self.workspace["f"].T, order="C")
 
     @property
     def box(self) -> Floats | None:
         return self.workspace["box"].reshape(3, 3).copy() if self.workspace["periodic"] else None
 
     @property
-    def depends_on_lambda(self) -> bool:
-        terms = [each.derived for each in self.listed] + [
+    def _terms(self) -> list[Derived]:
+        return [each.derived for each in self.listed] + [
             *(self.pairs.tables.terms if self.pairs else ())
         ]
-        return any(term.dvdl is not ZERO for term in terms)
+
+    @property
+    def depends_on_lambda(self) -> bool:
+        return any(term.dvdl is not graph.ZERO for term in self._terms)
+
+    @property
+    def depends_on_image(self) -> bool:
+        """Whether moving a molecule by a lattice vector would change the energy."""
+        return any(
+            source.kind == "position"
+            for term in self._terms
+            for source in graph.inputs(term.outputs)
+        )
 
     def search_calls(self) -> list[Call]:
-        return self.pairs.search_calls() if self.pairs else []
+        calls = self.pairs.search_calls() if self.pairs else []
+        return calls + (self.reciprocal.search_calls() if self.reciprocal else [])
 
-    def calls(self) -> list[Call]:
+    def calls(self, wanted: Forces, guard: str | None = None) -> list[Call]:
         """Threads meet after the last term, and not between terms, so their loads even out."""
-        terms = [call for part in self._parts for call in part.force_calls()]
-        terms += [call for part in self._parts for call in part.energy_calls()]
+        energy_guard = None if wanted.potential else REPORTING
+        parts: list[PairForce | ListedForce] = [*filter(None, [self.pairs]), *self.listed]
+        calls = [*self.sites.placing(), *self.search_calls()]
+        calls += [call for part in parts for call in part.force_calls()]
+        calls += [call for part in parts for call in part.energy_calls(energy_guard)]
+        if self.reciprocal:
+            calls += self.reciprocal.calls(None if wanted.virial else energy_guard)
         tiling, lanes = self.pairs.tiling if self.pairs else None, self.workspace.target.lanes(F64)
-        reduction = Call(recipe(reduce_forces, tiling, lanes), "force reduction")
-        return [*self.search_calls(), *terms, Call(recipe(meet), "waiting"), reduction]
+        calls += [
+            Call(recipe(meet), "waiting"),
+            Call(recipe(reduce_forces, tiling, lanes), "force reduction"),
+        ]
+        calls += [*self.sites.spreading(), Call(recipe(reduce_totals), "force reduction")]
+        return [replace(call, second_guard=guard) for call in calls]
 
     def plan(self, calls: list[Call]) -> Plan:
         return Plan(self.workspace, calls, self.pairs.list.grow if self.pairs else None)
 
-    def take_energies(self) -> Energies:
-        """The energies of the one evaluation since the last call that had `reporting` set."""
+    def energies(self) -> Energies:
+        """Of the last evaluation that had `reporting` set."""
         energies = Energies()
-        for part in reversed(self._parts):
-            part.add_energies(energies)
-        labels = [use.label for use in self.system.listed_terms]
-        labels += [use.label for use in self.system.pair_terms]
-        energies.by_groups = {
-            label: energies.by_groups[label] for label in labels if label in energies.by_groups
-        }
+        for part in [*self.listed, self.pairs, self.reciprocal]:
+            if part is not None:
+                part.add_energies(energies)
         return energies
 
     def evaluate(self) -> Evaluation:
         """With a new pair list, at the positions as they stand."""
-        self._evaluation = self._evaluation or self.plan(self.calls())
-        self.workspace[SEARCH_DUE][:] = self.workspace[REPORTING][:] = 1
-        try:
-            self._evaluation.run()
-        finally:
-            energies = self.take_energies()
-        virial = self.workspace["virial"].reshape(3, 3).copy()
-        return Evaluation(energies, np.array(self.workspace["f"].T, order="C"), virial)
-
-
-def meet() -> None:
-    """An empty kernel, for the sake of the barrier after it."""
+        self._evaluation = self._evaluation or [self.plan(self.calls(Forces()))]
+        self.workspace[SEARCH_DUE][:] = 1
+        self._evaluation[0].run()
+        return Evaluation(
+            self.energies(), self.forces, self.workspace["virial"].reshape(3, 3).copy()
+        )

@@ -7,10 +7,11 @@ import numpy as np
 
 from mdl.compiler.derivatives import Derived, derive_pair
 from mdl.compiler.interpreters import on_arrays
+from mdl.compiler.tables import with_sample_tables
 from mdl.dsl import graph
 from mdl.dsl.diagnostics import SpecError
 from mdl.dsl.graph import Input, Node
-from mdl.dsl.terms import Term, parameter_leaf
+from mdl.dsl.terms import ATOM_PROPERTIES, DISTANCE, Term, parameter_leaf
 from mdl.runtime.forces.binding import Bound, bind
 from mdl.runtime.model.arrays import Flags, Floats, Ints
 from mdl.runtime.model.system import PairTerm, System
@@ -25,27 +26,36 @@ class PairTables:
     columns: Floats  # (column, type, type)
     fields: dict[tuple[str, int], Floats]  # per-atom parameters, by name and component
     nonzero: Flags  # (atom, term)
+    table: Floats
 
     def read(self, source: Input, pairs: Ints) -> Floats:
+        if source.kind == "table":
+            return self.table
         if source.kind == "column":
             first, second = self.types[pairs].T
             return np.asarray(self.columns[source.index[0], first, second])
         return self.fields[source.name, source.index[1]][pairs[:, source.index[0]]]
 
 
-def tabulate(system: System, specs: Sequence[Term]) -> PairTables:
+def tabulate(system: System, specs: Sequence[Term], cutoff: float | None) -> PairTables:
+    """With a cut-off, each term is zero beyond it, or beyond its own."""
     selections = [selection for use in system.pair_terms for selection in use.selections]
     sides = [side for selection in selections for side in (selection.first, selection.second)]
     types = system.atoms.types
     for side in (np.zeros(len(types), bool), *sides):
         _, examples, types = np.unique(2 * types + side, return_index=True, return_inverse=True)
 
-    terms, nonzero = [], []
+    terms, nonzero, coefficients = [], [], np.zeros(0)
     columns: list[Floats] = []
     fields: dict[tuple[str, int], Floats] = {}
     for number, (use, spec) in enumerate(zip(system.pair_terms, specs, strict=True)):
         require_symmetry(spec)
-        bound = _by_types(bind(spec, use.parameters, system.atoms), spec, use, system, examples)
+        bound = bind(spec, use.parameters, use.functions, system.atoms, len(coefficients))
+        bound = _by_types(bound, spec, use, system, examples)
+        coefficients = np.append(coefficients, bound.table)
+        if cutoff is not None:
+            within = graph.apply("lt", DISTANCE, graph.constant(use.cutoff or cutoff))
+            bound = replace(bound, results=(graph.select(within, bound.energy, graph.ZERO),))
         nonzero.append(_nonzero(bound, types))
         derived = derive_pair(bound.energy)
         values = on_arrays(derived.columns, bound.values)
@@ -61,22 +71,22 @@ def tabulate(system: System, specs: Sequence[Term]) -> PairTables:
                 fields[name, source.index[1]] = bound.values(source)
         terms.append(replace(derived.rewritten(renamed), columns=()))
     stacked = np.reshape(columns, (len(columns), len(examples), len(examples)))
-    return PairTables(tuple(terms), types, stacked, fields, np.transpose(nonzero))
+    return PairTables(tuple(terms), types, stacked, fields, np.transpose(nonzero), coefficients)
 
 
 def _by_types(bound: Bound, spec: Term, use: PairTerm, system: System, examples: Ints) -> Bound:
     """With matrices over the types in use, of which `examples` has one atom each."""
     rows = np.ix_(system.atoms.types[examples], system.atoms.types[examples])
-    by_pair = [name for name, each in spec.parameters.items() if not each.per]
+    by_atom = [*ATOM_PROPERTIES, *(name for name, each in spec.parameters.items() if each.per)]
     varying = {
-        name: values[rows] if name in by_pair else values for name, values in bound.varying.items()
+        name: values if name in by_atom else values[rows] for name, values in bound.varying.items()
     }
     if not use.selections:
-        return Bound(bound.energy, varying)
+        return replace(bound, varying=varying)
     selected = np.all([each.holds(examples[:, None], examples) for each in use.selections], axis=0)
     varying[_SELECTED] = np.expand_dims(selected, -1).astype(float)
     is_selected = graph.apply("lt", graph.ZERO, parameter_leaf(_SELECTED))
-    return Bound(graph.select(is_selected, bound.energy, graph.ZERO), varying)
+    return Bound((graph.select(is_selected, bound.energy, graph.ZERO),), varying, bound.table)
 
 
 def _nonzero(bound: Bound, types: Ints) -> Flags:
@@ -84,7 +94,7 @@ def _nonzero(bound: Bound, types: Ints) -> Flags:
     is_zero: dict[Node, Flags] = {}
     for source in graph.inputs([bound.energy]):
         if source.kind == "parameter":
-            is_zero[graph.leaf(source)] = ~bound.values(source).any(axis=1)[types]
+            is_zero[graph.leaf(source)] = ~np.logical_or.reduce(bound.values(source), axis=1)[types]
         elif source.kind == "atom parameter" and source.index[0] == 0:
             is_zero[graph.leaf(source)] = bound.values(source) == 0
     patterns = np.zeros(len(types), np.int64)
@@ -103,7 +113,8 @@ def _nonzero(bound: Bound, types: Ints) -> Flags:
 
 def require_symmetry(spec: Term) -> None:
     """The pair list takes the two atoms in no particular order."""
-    sources = graph.inputs([spec.energy])
+    energy, table, _ = with_sample_tables(spec)
+    sources = graph.inputs([energy])
     if not any(source.kind == "atom parameter" for source in sources):
         return
     random = np.random.default_rng(0)
@@ -113,9 +124,9 @@ def require_symmetry(spec: Term) -> None:
         def read(source: Input) -> Floats:
             atom = source.kind == "atom parameter" and source.index[0] != swapped
             values: Floats = drawn[source.name, source.index[-1:]][int(atom)]
-            return values
+            return table if source.kind == "table" else values
 
-        return np.asarray(on_arrays([spec.energy], read)[spec.energy])
+        return np.asarray(on_arrays([energy], read)[energy])
 
     if not np.allclose(energies(False), energies(True), rtol=1e-7, atol=0, equal_nan=True):
         first, second = spec.atoms

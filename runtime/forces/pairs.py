@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from mdl.compiler.kernels import recipe
-from mdl.compiler.stepping.schedule import REPORTING
 from mdl.compiler.templates.pairs import PairLoop, pair_energies, pair_forces
 from mdl.compiler.templates.tiles import tiling_for
 from mdl.dsl import graph
@@ -15,11 +14,13 @@ from mdl.runtime.engine.plan import Call
 from mdl.runtime.engine.workspace import Workspace
 from mdl.runtime.forces.energies import Energies
 from mdl.runtime.forces.pair_tables import tabulate
-from mdl.runtime.model.settings import PairSearch
+from mdl.runtime.model.arrays import Flags
+from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import Configuration, System
 from mdl.runtime.pairlist.blocks import find_blocks
+from mdl.runtime.pairlist.buffer import with_buffer
 from mdl.runtime.pairlist.pairlist import SEARCH_DUE, PairList
-from mdl.runtime.pairlist.reach import tight_axes
+from mdl.runtime.pairlist.reach import short_lattice_vectors
 from mdl.runtime.pairlist.slots import spread_columns
 
 
@@ -29,42 +30,49 @@ class PairForce:
         workspace: Workspace,
         system: System,
         specs: Sequence[Term],
-        search: PairSearch,
+        settings: Settings,
         start: Configuration,
     ) -> None:
-        self._workspace, self.uses = workspace, system.pair_terms
-        self.tables = tables = tabulate(system, specs)
+        self._workspace, self.uses, search = workspace, system.pair_terms, settings.search
+        self.tables = tables = tabulate(
+            system, specs, search.cutoff if search.by == "buffer" else None
+        )
+        self.search = search = with_buffer(system, settings, start, tables)
         blocks = find_blocks(system, tables.nonzero)
         self.tiling = tiling = tiling_for(workspace.target, len(tables.fields))
-        self._loop = PairLoop(tables.terms, tuple(tables.fields), blocks.shapes, tiling)
-        inner, outer = (
-            tight_axes(system, start, reach)
+        loop = PairLoop(tables.terms, tuple(tables.fields), blocks.shapes, tiling)
+        self._loop, self._outer_loop = (
+            replace(loop, wrapped=short_lattice_vectors(system, start, search, reach))
             for reach in (search.inner_cutoff or search.cutoff, search.cutoff)
         )
-        self._loop, self._outer_loop = (
-            replace(self._loop, wrapped=inner),
-            replace(self._loop, wrapped=outer),
-        )
         self.list = PairList(workspace, system, search, tiling, blocks, tables.types)
+        self._allocate(system, blocks.active)
 
+    def _allocate(self, system: System, active: Flags) -> None:
+        workspace, tables, tiling = self._workspace, self.tables, self.tiling
         real, clusters = tiling.real.numpy_name, self.list.cluster_capacity
         workspace.put(
             "atom_fields", np.reshape([*tables.fields.values()], (-1, len(system.atoms))), real
         )
         workspace.put("by_types", tables.columns, real)
+        workspace.put("table", tables.table, real)
         has_columns = [
             any(source.kind == "column" for source in graph.inputs(term.slopes))
             for term in tables.terms
         ]
-        with_columns = np.unique(tables.types[blocks.active[:, has_columns].any(axis=1)])
-        workspace.put("types_with_columns", with_columns, np.int32)
+        workspace.put(
+            "types_with_columns",
+            np.unique(tables.types[active[:, has_columns].any(axis=1)]),
+            np.int32,
+        )
         spread = (tables.types.max() + 1, clusters, len(self._loop.force_columns), tiling.lanes)
         workspace.zeros("by_type_and_slot", spread, real)
         for prefix in self.list.prefixes:
             workspace.zeros(f"{prefix}forces", (workspace.threads, clusters, 3, tiling.lanes), real)
-        groups = len(system.energy_groups)
-        shape = (workspace.threads, len(specs) + 1, groups, groups, tiling.lanes)
-        self._sums = workspace.zeros("pair_energies", shape)
+        groups = system.energy_group_count
+        workspace.zeros(
+            "pair_energies", (workspace.threads, len(self.uses) + 1, groups, groups, tiling.lanes)
+        )
 
     def search_calls(self) -> list[Call]:
         """A new list, and the forces of the outer range, which last until the next one."""
@@ -72,7 +80,6 @@ class PairForce:
         calls = [*self.list.search_calls(), Call(spread, "pair search", guard=SEARCH_DUE)]
         if self.list.twin_range:
             outer = recipe(pair_forces, self._outer_loop, False)
-            calls.append(self.list.pack_call(at_search=True))
             calls.append(Call(outer, "outer pair forces", self.list.outer_bindings, SEARCH_DUE))
         return calls
 
@@ -83,22 +90,21 @@ class PairForce:
             Call(inner, "pair forces", {"virial": "pair_virial"}, barrier=False),
         ]
 
-    def energy_calls(self) -> list[Call]:
+    def energy_calls(self, guard: str | None) -> list[Call]:
         lists = [(self._loop, {}), (self._outer_loop, self.list.outer_bindings)]
         return [
             Call(
-                recipe(pair_energies, loop),
+                recipe(pair_energies, loop, not bindings),
                 "energies",
-                {**bindings, "energies": self._sums},
-                REPORTING,
+                {**bindings, "energies": "pair_energies"},
+                guard,
                 barrier=False,
             )
             for loop, bindings in lists[: 1 + self.list.twin_range]
         ]
 
     def add_energies(self, energies: Energies) -> None:
-        *terms, dvdl = self._sums.sum(axis=(0, -1))
-        self._sums[...] = 0
+        *terms, dvdl = self._workspace["pair_energies"].sum(axis=(0, -1))
         for use, matrix in zip(self.uses, terms, strict=True):
             energies.add(use.label, matrix, is_pair=True)
         energies.dvdl += float(dvdl.sum())

@@ -44,12 +44,16 @@ def reduce_forces(tiling: Tiling | None, lanes: int) -> None:
                 with when(~(size.lane(lane) < math.inf)):
                     halt(Reason.FORCE_NOT_FINITE, lane + atoms.start)
 
+
+def reduce_totals() -> None:
+    """The virial and the potential. The threads' running sums start again from zero."""
     with when(thread().equals(0)):
-        parts = [Array(name, F64, None, PADDED_ROW) for name in VIRIAL_PARTS]
-        for component in loop(0, 9):
-            virial = Variable(0.0, F64)
-            for owner in loop(0, threads()):
-                for part in parts:
-                    virial += part[owner, component]
-                parts[0][owner, component] = 0
-            Array("virial", F64, 9, 1)[component, 0] = virial
+        for name, size, parts in ("virial", 9, VIRIAL_PARTS), ("potential", 1, ("thread_energy",)):
+            arrays = [Array(part, F64, None, PADDED_ROW) for part in parts]
+            for component in loop(0, size):
+                total = Variable(0.0, F64)
+                for owner in loop(0, threads()):
+                    for array in arrays:
+                        total += array[owner, component]
+                    arrays[0][owner, component] = 0
+                Array(name, F64, size, 1)[component, 0] = total

@@ -1,13 +1,20 @@
-"""Writes a configuration in the format that a file's extension names."""
+"""Reads and writes a configuration in the format that a file's extension names."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 from mdl.runtime.errors import InputError, Location
-from mdl.runtime.formats.gromos.configuration import configuration_lines
+from mdl.runtime.formats.boxes import ConfigurationFile
+from mdl.runtime.formats.gromacs.gro import gro_lines, read_gro
+from mdl.runtime.formats.gromos.configuration import configuration_lines, read_configuration
+from mdl.runtime.formats.text import extension
 from mdl.runtime.model.system import Atoms, Configuration
 
 _EXTENSIONS = (".cnf", ".g96", ".gro")
+
+
+def read_coordinates(path: Path) -> ConfigurationFile:
+    return read_gro(path) if extension(path) == ".gro" else read_configuration(path)
 
 
 def require_known_format(path: Path) -> None:
@@ -17,24 +24,17 @@ def require_known_format(path: Path) -> None:
 
 
 def configuration_text(
-    path: Path, atoms: Atoms, configuration: Configuration, step: int, time: float
+    path: Path,
+    atoms: Atoms,
+    configuration: Configuration,
+    step: int,
+    time: float,
+    state: Iterable[str] = (),
 ) -> str:
+    """Only a .cnf has a place for the lines of `state`."""
     require_known_format(path)
-    if path.suffix.lower() == ".gro":
-        lines = _gro_lines(atoms, configuration, step, time)
+    if extension(path) == ".gro":
+        lines = gro_lines(atoms, configuration, step, time)
     else:
-        lines = configuration_lines(atoms, configuration, step, time, path.suffix.lower() == ".g96")
-    return "\n".join(lines) + "\n"
-
-
-def _gro_lines(atoms: Atoms, configuration: Configuration, step: int, time: float) -> Iterator[str]:
-    yield f"Written by mdl t= {time:.5f} step= {step}"
-    yield f"{len(configuration.positions):5d}"
-    velocities = None if configuration.velocities is None else configuration.velocities.tolist()
-    residues = atoms.residue_numbers.tolist()
-    for at, (x, y, z) in enumerate(configuration.positions.tolist()):
-        label = f"{residues[at] % 100000:5d}{atoms.residue_names[at]:<5.5}{atoms.names[at]:>5.5}"
-        motion = "".join(f"{part:8.4f}" for part in velocities[at]) if velocities else ""
-        yield f"{label}{(at + 1) % 100000:5d}{x:8.3f}{y:8.3f}{z:8.3f}{motion}"
-    edges = [0.0] * 3 if configuration.box is None else configuration.box.diagonal()
-    yield "".join(f" {edge:9.5f}" for edge in edges)
+        lines = configuration_lines(atoms, configuration, step, time, extension(path) == ".g96")
+    return "\n".join([*lines, *(state if extension(path) == ".cnf" else ())]) + "\n"

@@ -80,6 +80,10 @@ class Fields:
         if word.lower() != "off" and to_real(word) != 0:
             self.fail(f"{name} {word} ({feature}) is not implemented", f"set {name} to 0")
 
+    def skip(self) -> None:
+        """The rest belongs to a method that is off."""
+        self._next = len(self._words)
+
     def finish(self) -> None:
         if len(self):
             word = self.word("")

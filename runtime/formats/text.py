@@ -36,6 +36,11 @@ def read_text(path: Path) -> str:
     return text.removesuffix("\x1a")  # the end-of-file mark of old DOS editors
 
 
+def extension(path: Path) -> str:
+    """In lower case, and apart from any .gz."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
 def _decode(content: bytes, path: Path) -> str:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and len(content) > 3 and 0 in content[:2]:
@@ -44,8 +49,16 @@ def _decode(content: bytes, path: Path) -> str:
         return content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         if encoding is None:
-            return content.decode("latin-1")  # whichever code page it is, the numbers are ASCII
+            # Whichever code page a line is in, its numbers are ASCII.
+            return "".join(map(_decode_line, content.splitlines(keepends=True)))
         raise InputError(f"this file is not valid {encoding} text", Location(path)) from None
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("latin-1")
 
 
 def to_real(word: str) -> float | None:

@@ -1,5 +1,7 @@
 """Questions about who is joined to whom, answered for whole arrays at once."""
 
+from itertools import product
+
 import numpy as np
 
 from mdl.runtime.model.arrays import Floats, Ints
@@ -32,8 +34,25 @@ def lattice_counts(vectors: Floats, box: Floats) -> Floats:
     return counts
 
 
+def neighbour_cells(box: Floats, reach: int = 1) -> Ints:
+    """One of each pair of opposite lattice vectors, in units of the edges, shortest first."""
+    counts = np.array(list(product(range(-reach, reach + 1), repeat=3)))
+    counts = counts[len(counts) // 2 + 1 :]
+    return counts[np.argsort(np.linalg.norm(counts @ box, axis=1), kind="stable")]
+
+
+def narrowest(box: Floats) -> float:
+    """The distance from any point to its nearest image."""
+    return float(np.linalg.norm(neighbour_cells(box, 3)[0] @ box))
+
+
 def nearest_image(vectors: Floats, box: Floats | None) -> Floats:
-    return vectors if box is None else vectors - lattice_counts(vectors, box) @ box
+    if box is None:
+        return vectors
+    vectors = vectors - lattice_counts(vectors, box) @ box
+    for edge in np.tile(neighbour_cells(box) @ box, (2, 1)) if np.tril(box, -1).any() else ():
+        vectors = vectors - np.round(vectors @ edge / (edge @ edge))[..., None] * edge
+    return vectors
 
 
 def joint_bounds(system: System) -> Ints:
@@ -42,6 +61,12 @@ def joint_bounds(system: System) -> Ints:
     for partition in system.temperature_groups, system.pressure_groups, system.cutoff_groups.groups:
         bounds = np.intersect1d(bounds, partition.bounds, assume_unique=True)
     return bounds
+
+
+def thread_bounds(system: System, threads: int) -> Ints:
+    """The first atom of each thread, and then the end."""
+    cuts = joint_bounds(system)
+    return cuts[np.searchsorted(cuts, np.arange(threads + 1) * len(system.atoms) // threads)]
 
 
 def made_whole(system: System, positions: Floats, box: Floats | None) -> Floats:
@@ -58,6 +83,7 @@ def made_whole(system: System, positions: Floats, box: Floats | None) -> Floats:
     parents[leaders] = leaders
 
     joined = np.concatenate([system.bonds, *(each.atoms for each in system.constraints)])
+    joined = np.concatenate([joined, *(sites.atoms[:, [0, -1]] for sites in system.sites)])
     starts, partners = neighbour_table(count, joined)
     reached = components(count, joined) == np.arange(count)
     front = np.flatnonzero(reached)
@@ -71,7 +97,8 @@ def made_whole(system: System, positions: Floats, box: Floats | None) -> Floats:
         front = np.unique(partners[edges][fresh])
         reached[front] = True
 
-    counts = lattice_counts(positions - positions[parents], box)
+    links = positions - positions[parents]
+    counts = np.round((links - nearest_image(links, box)) @ np.linalg.inv(box))
     while (parents[parents] != parents).any():
         counts, parents = counts + counts[parents], parents[parents]
     return positions - counts @ box

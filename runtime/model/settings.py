@@ -1,14 +1,34 @@
 """How a system is simulated. The defaults are those of an mdl.toml that names no input file."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from mdl.runtime.errors import InputError, Location
-from mdl.runtime.model.system import Parameters
+from mdl.runtime.model.arrays import Parameters
 
 Motion = Literal["none", "translation", "rotation"]  # "rotation" includes translation
 Triple = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Use:
+    """An integrator or a coupling by name, with values for its parameters, sizes and state."""
+
+    spec: str
+    parameters: Parameters = field(default_factory=dict)
+
+    def given(self, more: Parameters) -> "Use":
+        return Use(self.spec, {**self.parameters, **more})
+
+
+@dataclass(frozen=True)
+class Solver:
+    name: Literal["shake", "m-shake", "flexible", "settle", "lincs"] = "shake"
+    tolerance: float = 1e-4  # relative, for the kinds of SHAKE
+    order: int = 4  # of LINCS's expansion
+    corrections: int = 1  # for rotation, in LINCS
 
 
 @dataclass(frozen=True)
@@ -19,29 +39,72 @@ class Interactions:
     angle_form: Literal["cosine", "harmonic"] = "cosine"
     dihedral_form: Literal["any phase", "symmetric"] = "any phase"
     omitted: frozenset[str] = frozenset()  # of bond, angle, improper, dihedral, coulomb, lj
-    cutoff_by: Literal["charge group", "atom"] = "charge group"
-    electrostatics: Literal["reaction field", "none"] = "reaction field"
+    electrostatics: Literal["none", "cutoff", "reaction field", "ewald", "p3m", "pme", "p3m-ad"] = (
+        "reaction field"
+    )
+    permittivity: float = 1.0
     rf_permittivity: float = 61.0  # infinity for a conductor
     rf_radius: float | None = None  # None: the cut-off. Infinity: plain Coulomb
     rf_kappa: float = 0.0
     rf_on_excluded: bool = True
+    coulomb_shifted: bool = False
+    lj_cutoff: float | None = None  # None: the cut-off
+    lj_modifier: Literal["none", "potential-shift", "potential-switch", "force-switch"] = "none"
+    lj_switch: float = 0.0
+    dispersion_correction: Literal["none", "energy", "energy and pressure"] = "none"
+    coarse_graining: Literal["none", "martini", "supramolecular", "mixed"] = "none"
+    mixed_permittivity: float = 1.0  # between a bead and an atom
     constrained_bonds: Literal["none", "hydrogen", "all", "listed"] = "all"
-    solute_tolerance: float = 1e-4
+    solute_solver: Solver = Solver()
     rigid_solvent: bool = True
-    solvent_solver: Literal["shake", "settle"] = "shake"
-    solvent_tolerance: float = 1e-4
+    solvent_solver: Solver = Solver()
+    # Tolerances, in radians, if the angles or the dihedrals of a restraint file are constrained.
+    angle_tolerance: float | None = None
+    dihedral_tolerance: float | None = None
+    fixed_atoms: Literal["none", "pinned", "scaled"] = "none"  # by a barostat
     energy_group_ends: tuple[int, ...] | None = None  # last atom of each; None: one group
     solute_copies: int = 1
     solvent_molecules: int | None = None  # None: as many as the configuration holds
 
 
 @dataclass(frozen=True)
+class Lattice:
+    shape: int = -1  # of the charge clouds: a Gaussian, or one of the polynomials 0 to 10
+    width: float | None = None  # None: from `accuracy`, or else from `tolerance`
+    points: tuple[int, int, int] = (
+        0,
+        0,
+        0,
+    )  # of a mesh, or Ewald's largest wave numbers; 0: choose
+    accuracy: float | None = None  # the root-mean-square force error to aim for
+    tolerance: float = 1e-5  # what is left of 1/r at the cut-off
+    spacing: float = 0.12
+    order: int = 4
+    differences: int = 0  # P3M's order of finite differences; 0 multiplies by ik instead
+    aliases: int = 2
+    largest_wave_vector: float = math.inf
+    surface_permittivity: float = math.inf
+    self_correction: Literal["none", "exact", "average"] = "none"
+    largest_error: float = math.inf  # a P3M whose estimated force error is larger is refused
+    optimise_every: int = 0  # steps; a changed box has the influence function made again
+
+
+@dataclass(frozen=True)
 class PairSearch:
-    """Cut-offs act when the list is made. Forces from beyond the inner one last until the next."""
+    """Which pairs interact.
+
+    By "charge group" or "atom", cut-offs act only when the list is made, and forces from beyond the
+    inner one last until the next. With a "buffer", the list reaches further than the cut-off, which
+    acts on every pair at every step.
+    """
 
     cutoff: float = 1.4
     inner_cutoff: float | None = None  # None: a single range
     every: int = 5
+    by: Literal["charge group", "atom", "buffer"] = "charge group"
+    buffer: float | None = None  # None: from the drift tolerance
+    drift_tolerance: float = 0.005  # kJ/mol/ps, for each atom
+    cells: tuple[int, int, int] = (1, 1, 1)  # the cut-off may reach over so many copies of the box
 
 
 @dataclass(frozen=True)
@@ -63,22 +126,40 @@ class BathRange:
 class Thermostat:
     baths: tuple[Bath, ...]
     ranges: tuple[BathRange, ...]
+    law: Use | None = Use("thermostats.berendsen")  # None: the integrator sees to the baths itself
 
 
 @dataclass(frozen=True)
 class Barostat:
     pressure: Triple  # kJ/mol/nm^3, along x, y and z
     coupling_time: float
-    compressibility: float  # nm^3 mol/kJ
+    compressibility: Triple  # nm^3 mol/kJ
     axes: tuple[int, int, int] = (1, 1, 1)  # axes with one number scale together; 0 stays fixed
+    law: Use = Use("barostats.berendsen_barostat")
 
 
 @dataclass(frozen=True)
 class Start:
     temperature: float | None = None  # draw Maxwell velocities; None: read them
+    seed: int | Literal["same"] | None = "same"  # for those, if not that of the run
     constrain_positions: bool = False
     constrain_velocities: bool = False
     remove_motion: Motion = "none"
+
+
+@dataclass(frozen=True)
+class Series:
+    """A file of frames. An interval of 0 leaves that quantity out."""
+
+    format: Literal["xtc", "dcd", "trc", "trv", "trf", "trr"]
+    positions_every: int = 0
+    velocities_every: int = 0
+    forces_every: int = 0
+    atoms: Literal["all", "solute"] | tuple[tuple[int, int], ...] = "all"  # or ranges of atoms
+
+    @property
+    def intervals(self) -> list[int]:
+        return [n for n in (self.positions_every, self.velocities_every, self.forces_every) if n]
 
 
 @dataclass(frozen=True)
@@ -87,17 +168,11 @@ class Output:
 
     energy_every: int = 100
     print_every: int = 0
-    trajectory_every: int = 500
-    trajectory_atoms: Literal["all", "solute"] = "all"
-    trajectory_format: Literal["xtc", "dcd"] = "xtc"
-
-
-@dataclass(frozen=True)
-class Use:
-    """An integrator or a coupling by name, with values for its parameters."""
-
-    spec: str
-    parameters: Parameters = field(default_factory=dict)
+    series: tuple[Series, ...] = (Series("xtc", 500),)
+    gromos_energies: bool = False
+    block_every: int = 0  # averages over blocks of so many steps
+    lowest_energies: bool = False  # a frame for each new lowest potential energy
+    transitions: bool = False  # of dihedrals, from one minimum to another
 
 
 @dataclass(frozen=True)
@@ -105,18 +180,21 @@ class Settings:
     steps: int = 1000
     timestep: float = 0.002
     start_time: float = 0.0
-    seed: int = 0
+    seed: int | None = 0  # None: another one for each new run
     lambda_: float = 0.0
     periodic: bool | None = None  # None: if the configuration has a box
     integrator: Use = Use("integrators.leapfrog")
     couplings: tuple[Use, ...] = ()  # the user's own, after the built-in ones
     thermostat: Thermostat | None = None
     barostat: Barostat | None = None
-    virial: Literal["molecular", "atomic"] = "molecular"
+    pressure: str = "pressure.molecular"  # the coupling that measures it
     remove_motion: Motion = "none"
     remove_motion_every: int = 100
+    remove_motion_phase: int = 0  # it happens so many steps after each multiple
+    held_in_place: int = 0  # so many atoms at the start neither drift nor turn as a whole
     removed_freedom: int = 0  # degrees of freedom that the temperature leaves out
     interactions: Interactions = Interactions()
+    lattice: Lattice = Lattice()
     search: PairSearch = PairSearch()
     start: Start = Start()
     output: Output = Output()
@@ -126,6 +204,12 @@ class Settings:
     def error(self, key: str, message: str, hint: str = "") -> InputError:
         return InputError(message, self.origins.get(key), hint)
 
+    def refuse(self, keys: Iterable[str], where: str) -> None:
+        """Those of these settings that the user has given, since they could not act."""
+        for key in keys:
+            if key in self.origins:
+                raise self.error(key, f"this setting has no meaning with {where}")
+
 
 @dataclass
 class Draft:
@@ -134,8 +218,10 @@ class Draft:
     settings: Settings = field(default_factory=Settings)
 
     def set(self, key: str, value: Any, where: Location | None = None) -> None:
-        name, _, inner = key.partition(".")
-        if inner:
-            value = replace(getattr(self.settings, name), **{inner: value})
         origins = {**self.settings.origins, **({key: where} if where else {})}
-        self.settings = replace(self.settings, **{name: value}, origins=origins)
+        self.settings = replace(_with(self.settings, key, value), origins=origins)
+
+
+def _with(holder: Any, key: str, value: Any) -> Any:
+    name, _, inner = key.partition(".")
+    return replace(holder, **{name: _with(getattr(holder, name), inner, value) if inner else value})

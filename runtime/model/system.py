@@ -9,15 +9,12 @@ from typing import Literal
 
 import numpy as np
 
-from mdl.runtime.model.arrays import Flags, Floats, Ints
+from mdl.compiler.tables import Spline
+from mdl.dsl.graph import Node
+from mdl.runtime.model.arrays import Flags, Floats, Ints, Parameters
+from mdl.runtime.model.settings import Lattice, Settings, Solver
 
 BOLTZMANN = 0.00831446261815324  # kJ/mol/K
-
-Parameters = Mapping[str, float | Floats]
-"""Values by name. A float is folded into the kernel; an array varies, as its owner describes.
-
-A parameter that the spec declares `[atom]` has one value for each atom of the system.
-"""
 
 
 @dataclass(frozen=True)
@@ -79,23 +76,39 @@ class Atoms:
 
 
 @dataclass(frozen=True)
+class Splines:
+    """The meaning of a `table`. `which` varies as a parameter does, or is one number."""
+
+    choices: tuple[Spline, ...]
+    which: Ints
+
+
+Functions = Mapping[str, Splines | Node]  # a node is a formula in compiler.tables.ARGUMENT
+
+
+@dataclass(frozen=True)
 class ListedTerm:
-    """A `term` or `pair` spec on a fixed list of atom tuples. Arrays hold one value a tuple."""
+    """A spec on a fixed list of atom tuples. Arrays hold one value a tuple."""
 
     spec: str
     label: str  # terms with one label are reported as one energy
     atoms: Ints  # (instances, atoms of the spec)
     parameters: Parameters
     types: Ints | None = None  # the force field's type number of each instance, as in its files
+    functions: Functions = field(default_factory=dict)
 
-    def only(self, chosen: Flags) -> "ListedTerm":
+    def only(self, chosen: Flags | Ints) -> "ListedTerm":
         """Some of the instances, of a term whose arrays all go by instance."""
         parameters = {
             name: value[chosen] if isinstance(value, np.ndarray) else value
             for name, value in self.parameters.items()
         }
         types = None if self.types is None else self.types[chosen]
-        return ListedTerm(self.spec, self.label, self.atoms[chosen], parameters, types)
+        functions = {
+            name: Splines(each.choices, each.which[chosen]) if isinstance(each, Splines) else each
+            for name, each in self.functions.items()
+        }
+        return ListedTerm(self.spec, self.label, self.atoms[chosen], parameters, types, functions)
 
 
 @dataclass(frozen=True)
@@ -119,16 +132,42 @@ class PairTerm:
     label: str
     parameters: Parameters
     selections: tuple[PairSelection, ...] = ()  # it acts on the pairs that are in all of these
+    functions: Functions = field(default_factory=dict)
+    cutoff: float | None = None  # a shorter one than that of a buffered list
 
 
 @dataclass(frozen=True)
 class Constraints:
     """Fixed distances that one solver keeps."""
 
-    solver: Literal["shake", "settle"]
+    solver: Solver
     atoms: Ints  # (constraints, 2)
     lengths: Floats
-    tolerance: float  # relative; SETTLE is exact and has no use for it
+    stiffness: Floats | None = None  # for flexible constraints: that of each bond
+    # `constraint` specs that SHAKE solves together with the distances, each with its tolerance.
+    others: tuple[tuple[ListedTerm, float], ...] = ()
+
+    def without_fixed(self, fixed: Ints) -> "Constraints":
+        """A distance between two fixed atoms needs no keeping."""
+        kept = ~np.isin(self.atoms, fixed).all(axis=1)
+        stiffness = None if self.stiffness is None else self.stiffness[kept]
+        return Constraints(
+            self.solver, self.atoms[kept], self.lengths[kept], stiffness, self.others
+        )
+
+    @property
+    def tuples(self) -> list[Ints]:
+        return [self.atoms, *(term.atoms for term, _ in self.others)]
+
+
+@dataclass(frozen=True)
+class LatticeSum:
+    """The part of a lattice sum that runs over wave vectors. The rest is ordinary terms."""
+
+    label: str
+    method: Literal["ewald", "p3m", "pme", "p3m-ad"]
+    coulomb_constant: float
+    settings: Lattice  # with its width and its points known
 
 
 @dataclass(frozen=True)
@@ -145,7 +184,7 @@ class System:
     bonds: Ints  # (bonds, 2): the chemical graph, constrained bonds and solvent included
     molecules: Partition
     cutoff_groups: CutoffGroups
-    energy_groups: Partition
+    energy_groups: Ints  # of each atom
     temperature_groups: Partition
     pressure_groups: Partition
     exclusions: Ints  # (pairs, 2): every pair that the pair list leaves out, each once
@@ -155,6 +194,25 @@ class System:
     boltzmann: float  # force fields are parametrised with their own value
     # Ordinary pairs that are among the exclusions only because they have parameters of their own.
     special_pairs: Ints = field(default_factory=lambda: np.zeros((0, 2), np.int64))
+    # `site` specs, with the site as one more atom at the end of each tuple. A site's instances all
+    # have the same first atom, and their offsets add up.
+    sites: tuple[ListedTerm, ...] = ()
+    fixed: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    motion_groups: Ints | None = None  # of each atom; each group's drift is removed on its own
+    lattice_sum: LatticeSum | None = None
+    pressure_factor: float = 1.0  # how many molecules a coarse-grained particle stands for
+
+    @property
+    def energy_group_count(self) -> int:
+        return int(self.energy_groups.max()) + 1
+
+    @property
+    def mobilities(self) -> Floats:
+        """Inverse masses, but zero for fixed atoms and for virtual sites, which have no mass."""
+        masses = self.atoms.masses
+        inverse = np.divide(1, masses, out=np.zeros(len(masses)), where=masses > 0)
+        inverse[self.fixed] = 0
+        return inverse
 
     @staticmethod
     def of_free_atoms(
@@ -169,7 +227,7 @@ class System:
             bonds=no_pairs,
             molecules=singles,
             cutoff_groups=CutoffGroups(singles, singles.sizes),
-            energy_groups=Partition(np.array([0, len(atoms)])),
+            energy_groups=np.zeros(len(atoms), np.int64),
             temperature_groups=singles,
             pressure_groups=singles,
             exclusions=no_pairs,
@@ -185,3 +243,17 @@ class Configuration:
     positions: Floats  # (atoms, 3)
     velocities: Floats | None  # half a step behind the positions, for leap-frog
     box: Floats | None  # lattice vectors as rows, lower triangular; None in vacuum
+    # Turns these vectors back into the frame of the input file, in which the box may be tilted.
+    to_file: Floats | None = None
+
+    def in_file_frame(self, vectors: Floats) -> Floats:
+        return vectors if self.to_file is None else vectors @ self.to_file
+
+
+def energy_groups(settings: Settings, atoms: int) -> Ints:
+    """Of each atom, if the settings give them as ranges."""
+    ends = settings.interactions.energy_group_ends or (atoms,)
+    if ends[-1] != atoms:
+        message = f"the last energy group ends at atom {ends[-1]}, but the system has {atoms}"
+        raise settings.error("interactions.energy_group_ends", message)
+    return Partition(np.array([0, *ends])).of_atom

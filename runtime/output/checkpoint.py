@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, is_dataclass
@@ -19,6 +20,7 @@ from mdl.runtime.project.loading import Project
 
 VERSION = 1
 CURRENT, PREVIOUS = "checkpoint.npz", "checkpoint_previous.npz"
+_LONGEST_SHOWN = 12
 _MAY_CHANGE = ("steps", "origins", "print_every")
 
 
@@ -27,6 +29,7 @@ class Checkpoint:
     state: Mapping[str, Floats]
     inputs: Mapping[str, Any]  # what the run was made from
     file_sizes: Mapping[str, int]  # of the files that grow, in bytes
+    is_fallback: bool = False
 
     @property
     def step(self) -> int:
@@ -54,23 +57,24 @@ def read_checkpoint(folder: Path) -> Checkpoint:
             message = f"this checkpoint has format {header['version']}, and this mdl knows up to {VERSION}"
             raise InputError(message, Location(path), "resume it with a newer mdl")
         state = {name.removeprefix("state."): values for name, values in arrays.items()}
-        return Checkpoint(state, header["inputs"], header["file_sizes"])
+        return Checkpoint(state, header["inputs"], header["file_sizes"], path.name == PREVIOUS)
     problem = "its checkpoint is damaged" if (folder / CURRENT).exists() else "it has no checkpoint"
     raise InputError(f"cannot resume from this folder: {problem}", Location(folder))
 
 
 def describe_inputs(project: Project) -> dict[str, Any]:
-    def digest(text: str) -> str:
-        return hashlib.sha256(text.encode()).hexdigest()
-
-    described = {
-        f"the `{name}` file": digest(read_text(path))
-        for name, path in project.files.items()
-        if name != "input"
-    }
-    described["the specs"] = digest("".join(project.library.own_texts()))
-    described["the terms"] = digest(json.dumps(project.term_tables, sort_keys=True))
+    described = {f"the file {path.name}": _digest(read_text(path)) for path in project.system_files}
+    described["the files"] = _digest("".join(sorted(described.values())))
+    for source in project.library.own_sources():
+        described[f"the spec {Path(source.name).name}"] = _digest(
+            " ".join(re.sub("#.*", "", source.text).split())
+        )
+    described["the terms"] = _digest(json.dumps(project.term_tables, sort_keys=True))
     return dict(json.loads(json.dumps(described | dict(_flattened("", project.settings)))))
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def require_same_inputs(checkpoint: Checkpoint, inputs: Mapping[str, Any], folder: Path) -> None:
@@ -103,4 +107,5 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         for key, item in value.items() if isinstance(value, Mapping) else enumerate(value, 1):
             yield from _flattened(f"{name}.{key}".lstrip("."), item)
     elif value is not None:
-        yield name, sorted(value) if isinstance(value, frozenset) else np.asarray(value).tolist()
+        plain = sorted(value) if isinstance(value, frozenset) else np.asarray(value).tolist()
+        yield name, _digest(repr(plain)) if np.size(plain) > _LONGEST_SHOWN else plain

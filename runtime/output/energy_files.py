@@ -7,8 +7,9 @@ import numpy as np
 
 from mdl.runtime.dynamics.simulation import Sample
 from mdl.runtime.errors import InputError
+from mdl.runtime.model.arrays import Floats
 
-ENERGIES, ENERGY_GROUPS = "energies.csv", "energy_groups.csv"
+ENERGIES, ENERGY_GROUPS, TENSORS = "energies.csv", "energy_groups.csv", "tensors.csv"
 Row = dict[str, tuple[float, str]]
 
 
@@ -36,6 +37,34 @@ def by_groups(sample: Sample) -> dict[str, float]:
         else:
             row |= {f"{label}:{a + 1}": energy for a, energy in enumerate(matrix.diagonal())}
     return row
+
+
+def components(sample: Sample) -> dict[str, float]:
+    return {
+        f"{name}_{''.join('xyz'[axis] for axis in place)}": value
+        for name, tensor in sample.tensors.items()
+        for place, value in np.ndenumerate(tensor)
+    }
+
+
+def append_sample(
+    folder: Path, sample: Sample, with_dvdl: bool, with_groups: bool
+) -> dict[str, str]:
+    """Gives the unit of each column of the main file."""
+    row = totals(sample, with_dvdl)
+    append_row(folder / ENERGIES, sample, {name: value for name, (value, _) in row.items()})
+    if with_groups:
+        append_row(folder / ENERGY_GROUPS, sample, by_groups(sample))
+    if sample.tensors:
+        append_row(folder / TENSORS, sample, components(sample))
+    return {name: unit for name, (_, unit) in row.items()}
+
+
+def read_table(path: Path) -> tuple[list[str], Floats]:
+    if not path.exists() or not path.stat().st_size:
+        return [], np.zeros((0, 3))
+    with path.open(encoding="utf-8") as file:
+        return file.readline().rstrip("\n").split(","), np.loadtxt(file, delimiter=",", ndmin=2)
 
 
 def append_row(path: Path, sample: Sample, values: Mapping[str, float]) -> None:

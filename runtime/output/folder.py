@@ -3,17 +3,25 @@
 import contextlib
 import fcntl
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from mdl.runtime.errors import InputError, Location
 from mdl.runtime.output.checkpoint import CURRENT, PREVIOUS
-from mdl.runtime.output.energy_files import ENERGIES, ENERGY_GROUPS
+from mdl.runtime.output.energy_files import ENERGIES, ENERGY_GROUPS, TENSORS
 from mdl.runtime.output.files import synchronise
 
 FINAL, FAILED, STRUCTURE, SUMMARY = "final.cnf", "failed.cnf", "structure.gro", "summary.txt"
-_GROWING = (ENERGIES, ENERGY_GROUPS, "trajectory.xtc", "trajectory.dcd")
-_ALL = (*_GROWING, FINAL, FAILED, STRUCTURE, SUMMARY, CURRENT, PREVIOUS)
+GROMOS_ENERGIES, LOWEST, TRANSITIONS, BLOCKS = (
+    "energies.tre",
+    "lowest.trc",
+    "transitions.csv",
+    "blocks.csv",
+)
+OF_THE_END = (FINAL, FAILED, SUMMARY, BLOCKS)
+_SERIES = tuple(f"trajectory.{kind}" for kind in ("xtc", "dcd", "trr", "trc", "trv", "trf"))
+_GROWING = (ENERGIES, ENERGY_GROUPS, TENSORS, GROMOS_ENERGIES, LOWEST, TRANSITIONS, *_SERIES)
+_ALL = (*_GROWING, *OF_THE_END, STRUCTURE, CURRENT, PREVIOUS)
 
 
 def results_in(folder: Path) -> list[Path]:
@@ -40,6 +48,12 @@ def claimed(folder: Path) -> Iterator[None]:
         yield
     finally:
         os.close(handle)
+
+
+def require_fresh(paths: Iterable[Path], overwrite: bool) -> None:
+    for path in () if overwrite else filter(Path.exists, paths):
+        hint = "continue with --resume, start again with --overwrite, or choose another place"
+        raise InputError("there is a result here already", Location(path), hint)
 
 
 def file_sizes(folder: Path) -> dict[str, int]:

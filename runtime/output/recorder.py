@@ -1,5 +1,6 @@
 """Writes what a simulation produces to its output folder."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -7,41 +8,73 @@ from typing import Any
 
 import numpy as np
 
+from mdl.runtime.dynamics.protocol import bath_freedom
 from mdl.runtime.dynamics.simulation import Sample, Simulation
 from mdl.runtime.errors import InputError, Location
+from mdl.runtime.forces.energies import Energies
 from mdl.runtime.formats.coordinates import configuration_text
+from mdl.runtime.formats.gromos.state import state_lines
+from mdl.runtime.model.arrays import Floats, Ints
 from mdl.runtime.model.connectivity import in_box
+from mdl.runtime.model.settings import Series
 from mdl.runtime.model.system import Configuration
-from mdl.runtime.output import checkpoint, energy_files, folder
+from mdl.runtime.output import checkpoint, energy_files, folder, gromos_energies, transitions
 from mdl.runtime.output.files import write_atomically
-from mdl.runtime.output.trajectory import Trajectory
+from mdl.runtime.output.trajectory import Frame, Trajectory, append_gromos_blocks
+
+_MINIMA = "output.dihedral_minima"
+
+
+def is_due(step: int, every: int) -> bool:
+    return every > 0 and step % every == 0
 
 
 class Recorder:
     def __init__(self, simulation: Simulation, out: Path, inputs: Mapping[str, Any]) -> None:
         self._simulation, self._out, self._inputs = simulation, out, inputs
-        output, atoms = simulation.settings.output, simulation.system.atoms
-        self._trajectory = Trajectory(out / f"trajectory.{output.trajectory_format}")
-        self._shown = np.flatnonzero(~atoms.is_solvent | (output.trajectory_atoms == "all"))
-        if not len(self._shown):
-            raise simulation.settings.error(
-                "output.trajectory_atoms", "there is no solute to write"
-            )
-        self.units: dict[str, str] = {}
+        self._output = output = simulation.settings.output
+        self._series = [
+            (each, Trajectory(out / f"trajectory.{each.format}"), self._atoms_of(each))
+            for each in output.series
+        ]
+        self.intervals = [n for n in (output.energy_every, output.print_every) if n]
+        self.intervals += [n for each in output.series for n in each.intervals]
+        self._lowest = np.inf
+        self._transitions = (
+            transitions.Transitions(simulation.system, simulation.configuration)
+            if output.transitions
+            else None
+        )
+        # Names that clash are found now, before anything on disk has changed.
+        system, blank = simulation.system, Energies()
+        for label in [use.label for use in system.listed_terms] + [
+            use.label for use in system.pair_terms
+        ]:
+            blank.add(label, np.zeros((1, 1)), is_pair=False)
+        self.units = {
+            name: unit
+            for name, (_, unit) in energy_files.totals(
+                Sample(0, 0, blank, simulation.stepper.reports()), True
+            ).items()
+        }
+
+    def _atoms_of(self, series: Series) -> Ints:
+        atoms = self._simulation.system.atoms
+        if isinstance(series.atoms, tuple):
+            return np.concatenate([np.arange(*each) for each in series.atoms])
+        if series.atoms == "solute" and atoms.is_solvent.all():
+            raise self._simulation.settings.error("output.series", "there is no solute to write")
+        return np.flatnonzero(~atoms.is_solvent | (series.atoms == "all"))
 
     def start(self) -> None:
         for path in folder.results_in(self._out):
             path.unlink()
-        if self._simulation.settings.output.trajectory_every:
+        for shown in [shown for series, _, shown in self._series if series.positions_every][-1:]:
             # Viewers take the names of a trajectory's atoms from this.
-            now, path = self._configuration(), self._out / folder.STRUCTURE
-            shown = Configuration(now.positions[self._shown], None, now.box)
+            now, path = self._in_box(self._simulation.configuration), self._out / folder.STRUCTURE
+            part = Configuration(now.positions[shown], None, now.box)
             text = configuration_text(
-                path,
-                self._simulation.system.atoms.only(self._shown),
-                shown,
-                0,
-                self._simulation.time,
+                path, self._simulation.system.atoms.only(shown), part, 0, self._simulation.time
             )
             write_atomically(path, text.encode())
         self.save_checkpoint()
@@ -54,43 +87,108 @@ class Recorder:
             raise InputError(
                 message, Location(self._out), "--steps counts from the start of the run"
             )
-        self._simulation.restore(saved.state)
+        state = dict(saved.state)
+        if self._transitions:
+            self._transitions.minima = state.pop(_MINIMA)
+        self._simulation.restore(state)
         folder.cut_back(self._out, saved.file_sizes)
-
-    def write_frame(self) -> None:
-        now, simulation = self._configuration(), self._simulation
-        self._trajectory.append(
-            now.positions[self._shown], now.box, simulation.step, simulation.time
-        )
-
-    def write_energies(self, sample: Sample) -> None:
-        row = energy_files.totals(sample, self._simulation.field.depends_on_lambda)
-        self.units = {name: unit for name, (_, unit) in row.items()}
-        values = {name: value for name, (value, _) in row.items()}
-        energy_files.append_row(self._out / energy_files.ENERGIES, sample, values)
-        if len(self._simulation.system.energy_groups) > 1:
-            energy_files.append_row(
-                self._out / energy_files.ENERGY_GROUPS, sample, energy_files.by_groups(sample)
+        for name in folder.OF_THE_END:  # they describe an end that no longer is one
+            (self._out / name).unlink(missing_ok=True)
+        if saved.is_fallback:
+            print(
+                f"note: the last checkpoint is damaged or missing; going back to step {saved.step}",
+                file=sys.stderr,
+            )
+        if self._output.lowest_energies:
+            self._lowest = energy_files.read_table(self._out / energy_files.ENERGIES)[1][:, 2].min(
+                initial=np.inf
             )
 
-    def write_configuration(self, path: Path) -> None:
-        simulation = self._simulation
-        text = configuration_text(
-            path, simulation.system.atoms, self._configuration(), simulation.step, simulation.time
+    def take_step(self) -> Sample | None:
+        """One step with all that is due at it. Gives its sample if that is to be printed."""
+        simulation, output, step, time = (
+            self._simulation,
+            self._output,
+            self._simulation.step,
+            self._simulation.time,
         )
-        write_atomically(path, text.encode())
+        has_energies, prints = is_due(step, output.energy_every), is_due(step, output.print_every)
+        due = [entry for entry in self._series if any(is_due(step, n) for n in entry[0].intervals)]
+        watches = has_energies and (output.lowest_energies or output.transitions)
+        wants_velocities = any(is_due(step, series.velocities_every) for series, _, _ in due)
+        now = (
+            self._in_box(simulation.observed() if wants_velocities else simulation.configuration)
+            if due or watches
+            else None
+        )
+        sample = simulation.advance_and_sample() if has_energies or prints else None
+        if sample is None:
+            simulation.advance(1)
+        for series, trajectory, shown in due:
+            assert now is not None
+            vectors = zip(
+                (series.positions_every, series.velocities_every, series.forces_every),
+                (now.positions, now.velocities, simulation.field.forces),
+                strict=True,
+            )
+            x, v, f = (
+                now.in_file_frame(each[shown]) if each is not None and is_due(step, every) else None
+                for every, each in vectors
+            )
+            trajectory.append(Frame(step, time, x, v, f, now))
+        if sample and has_energies:
+            self._write_energies(sample, now)
+        return sample if prints else None
+
+    def _write_energies(self, sample: Sample, now: Configuration | None) -> None:
+        simulation, system = self._simulation, self._simulation.system
+        energy_files.append_sample(
+            self._out, sample, simulation.field.depends_on_lambda, system.energy_group_count > 1
+        )
+        if self._output.gromos_energies:
+            lines = gromos_energies.energy_lines(
+                sample, system, bath_freedom(system, simulation.settings)
+            )
+            append_gromos_blocks(self._out / folder.GROMOS_ENERGIES, lines, gromos_energies.OPENING)
+        if now and self._output.lowest_energies and sample.energies.potential < self._lowest:
+            self._lowest = sample.energies.potential
+            Trajectory(self._out / folder.LOWEST).append(
+                Frame(sample.step, sample.time, now.in_file_frame(now.positions), None, None, now)
+            )
+        for row in self._transitions.update(now) if now and self._transitions else ():
+            energy_files.append_row(
+                self._out / folder.TRANSITIONS,
+                sample,
+                dict(zip(transitions.COLUMNS, row, strict=True)),
+            )
+
+    def write_configuration(self, path: Path, now: Configuration) -> None:
+        """Molecules stay where they are if a term would notice their being put back into the box."""
+        simulation, atoms = self._simulation, self._simulation.system.atoms
+        now = (
+            now
+            if simulation.field.depends_on_image or len(simulation.system.fixed)
+            else self._in_box(now)
+        )
+        state = state_lines(simulation.state(), simulation.settings, atoms, now)
+        write_atomically(
+            path,
+            configuration_text(path, atoms, now, simulation.step, simulation.time, state).encode(),
+        )
 
     def save_checkpoint(self) -> None:
         self.close()
-        saved = checkpoint.Checkpoint(
-            self._simulation.state(), self._inputs, folder.file_sizes(self._out)
+        state: dict[str, Floats] = self._simulation.state() | (
+            {_MINIMA: self._transitions.minima} if self._transitions else {}
         )
-        checkpoint.write_checkpoint(self._out, saved)
+        checkpoint.write_checkpoint(
+            self._out, checkpoint.Checkpoint(state, self._inputs, folder.file_sizes(self._out))
+        )
 
     def close(self) -> None:
-        self._trajectory.close()
+        for _, trajectory, _ in self._series:
+            trajectory.close()
 
-    def _configuration(self) -> Configuration:
-        now = self._simulation.configuration
+    def _in_box(self, now: Configuration) -> Configuration:
         with np.errstate(all="ignore"):  # that of a failed run may not be finite
             return replace(now, positions=in_box(self._simulation.system, now.positions, now.box))

@@ -5,6 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from mdl.runtime.output.energy_files import read_table
+
+_BLOCKS = 5  # whose spread gives the error of an average
+
 
 def ns_per_day(simulated_ps: float, seconds: float) -> float:
     return simulated_ps / 1000 * 86400 / max(seconds, 1e-9)
@@ -12,18 +16,32 @@ def ns_per_day(simulated_ps: float, seconds: float) -> float:
 
 def averages(path: Path, units: Mapping[str, str]) -> Iterator[str]:
     """Over the whole energy file, and so over the earlier parts of a resumed run too."""
-    if not path.exists() or not path.stat().st_size:
+    names, rows = read_table(path)
+    if not len(rows):
         return
-    with path.open(encoding="utf-8") as file:
-        names = file.readline().rstrip("\n").split(",")
-        rows = np.loadtxt(file, delimiter=",", ndmin=2)
-    width = max(map(len, [*names, " " * 20]))
-    yield f"{f'{len(rows)} samples':<{width}} {'average':>14} {'fluctuation':>12}"
+    width, times = max(map(len, [*names, " " * 20])), rows[:, 1] - rows[:, 1].mean()
+    yield f"{f'{len(rows)} samples':<{width}} {'average':>14} {'fluctuation':>12} {'error':>10} {'drift/ps':>11}"
     with np.errstate(invalid="ignore"):
         for name, column in list(zip(names, rows.T, strict=True))[2:]:
-            numbers = f"{column.mean():14.7g} {column.std():12.4g}"
+            blocks = [block.mean() for block in np.array_split(column, _BLOCKS) if len(block)]
+            error = np.std(blocks) / np.sqrt(max(len(blocks) - 1, 1))
+            drift = times @ (column - column.mean()) / (times @ times or 1)
+            numbers = f"{column.mean():14.7g} {column.std():12.4g} {error:10.2g} {drift:11.3g}"
             yield f"{name:<{width}} {numbers}  {units.get(name, '')}".rstrip()
     yield ""
+
+
+def block_averages(path: Path, every: int) -> Iterator[str]:
+    """As CSV: where each block of steps starts, and the average and fluctuation of each column."""
+    names, rows = read_table(path)
+    yield ",".join([*names, *(f"{name}_fluctuation" for name in names[2:])])
+    for block in (
+        np.split(rows, np.flatnonzero(np.diff(rows[:, 0] // every)) + 1) if len(rows) else ()
+    ):
+        yield ",".join(
+            f"{value:.12g}"
+            for value in (*block[0, :2], *block[:, 2:].mean(0), *block[:, 2:].std(0))
+        )
 
 
 def timings(

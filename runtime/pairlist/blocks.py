@@ -25,7 +25,11 @@ def find_blocks(system: System, nonzero: Flags) -> Blocks:
     A water of which only the oxygen has Lennard-Jones parameters is then one common shape.
     """
     count, terms = nonzero.shape
-    pieces = Partition(np.union1d(system.cutoff_groups.groups.bounds, system.energy_groups.bounds))
+    pieces = Partition(
+        np.union1d(
+            system.cutoff_groups.groups.bounds, np.flatnonzero(np.diff(system.energy_groups)) + 1
+        )
+    )
     place = np.arange(count) - pieces.bounds[pieces.of_atom]
     size = pieces.sizes[pieces.of_atom]
     parts = -(-size // BLOCK_ROWS)

@@ -60,6 +60,13 @@ class Grid:
         return (along_x * self.cells.y + along_y) * (self.cells.z + 1)
 
 
+def largest_group_radius() -> Value:
+    radius = Variable(0.0, F64)
+    for owner in loop(0, threads()):
+        radius.set(_extremes[owner, 6].at_least(radius))
+    return radius.at_most(scalar("cutoff") * 4)  # only an exploding group is larger
+
+
 def capacities(atoms: int, lanes: int) -> tuple[int, int, int]:
     """The most columns along an axis, clusters and cells that any configuration can need."""
     side = math.isqrt(atoms // lanes) + 1
@@ -71,6 +78,7 @@ def locate_groups() -> None:
     box, anchors = Box(), Array("group_anchors", I32, None)
     kept = Array("x_at_search", F64, 3, None)
     low, high = ([Variable(sign * math.inf, F64) for _ in AXES] for sign in (1, -1))
+    widest = Variable(0.0, F64)
     for group in loop(*share(anchors.extent(0))):
         first, total = group_bounds[group], Vector.accumulator(F64)
         for atom in loop(first, group_bounds[group + 1]):
@@ -79,6 +87,9 @@ def locate_groups() -> None:
         for atom in loop(first, first + anchors[group]):
             total.set(total + Vector(positions[axis, atom] for axis in AXES))
         centre = total * (1 / anchors[group].to(F64))
+        for atom in loop(first, group_bounds[group + 1]):
+            arm = Vector(positions[axis, atom] for axis in AXES) - centre
+            widest.set(arm.dot(arm).at_least(widest))
         with when(~(centre.dot(centre) < _FURTHEST**2)):
             halt(Reason.ATOM_ESCAPED, first)
         centre, images = box.reduce(Vector(part.clamp(-_FURTHEST, _FURTHEST) for part in centre))
@@ -87,14 +98,15 @@ def locate_groups() -> None:
             group_images[axis, group] = images[axis].to(I32)
             low[axis].set(low[axis].at_most(centre[axis]))
             high[axis].set(high[axis].at_least(centre[axis]))
-    for at, extreme in enumerate([*low, *high]):
+    for at, extreme in enumerate([*low, *high, widest.sqrt()]):
         _extremes[thread(), at] = extreme
 
     with when(thread().equals(0)):
         for at in range(9):
             Array("box_at_search", F64, 9, 1)[at, 0] = box.rows[at // 3][at % 3]
-        for height in box.heights:
-            with when(scalar("periodic").differs(0) & ~(height > 2 * scalar("cutoff"))):
+        for edge in box.neighbours():
+            is_wide = (edge.dot(edge).sqrt() > scalar("narrowest_box")) & (box.volume > 1e-6)
+            with when(scalar("periodic").differs(0) & ~is_wide):
                 halt(Reason.BOX_TOO_SMALL)
 
 

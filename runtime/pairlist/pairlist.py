@@ -12,7 +12,7 @@ from mdl.runtime.model.settings import PairSearch
 from mdl.runtime.model.system import System
 from mdl.runtime.pairlist.blocks import Blocks
 from mdl.runtime.pairlist.grid import capacities, locate_groups, sort_groups
-from mdl.runtime.pairlist.search import search_pairs
+from mdl.runtime.pairlist.search import Criterion, search_pairs
 from mdl.runtime.pairlist.slots import fill_slots, pack_positions
 
 SEARCH_DUE = "search_due"
@@ -35,12 +35,14 @@ class PairList:
         inner = search.cutoff if search.inner_cutoff is None else search.inner_cutoff
         self.twin_range = inner < search.cutoff
         self.prefixes = ("", "outer_") if self.twin_range else ("",)
-        workspace.scalar("cutoff", search.cutoff)
+        self._criterion = Criterion(search.by, self.twin_range, search.cells != (1, 1, 1))
+        workspace.scalar("cutoff", search.cutoff + (search.buffer or 0))
+        workspace.scalar("narrowest_box", 2 * search.cutoff / max(search.cells))
         workspace.scalar("inner_cutoff", inner)
 
         atoms, groups = len(system.atoms), system.cutoff_groups.groups
         starts, partners = neighbour_table(atoms, system.exclusions)
-        properties = [groups.of_atom, types, system.energy_groups.of_atom, blocks.shape_of_atom]
+        properties = [groups.of_atom, types, system.energy_groups, blocks.shape_of_atom]
         for name, values in {
             "group_bounds": groups.bounds,
             "group_anchors": system.cutoff_groups.anchors,
@@ -109,13 +111,13 @@ class PairList:
             recipe(locate_groups),
             recipe(sort_groups, tiling.lanes),
             recipe(fill_slots, tiling),
-            recipe(search_pairs, tiling, self.twin_range),
         ]
-        return [Call(each, "pair search", guard=SEARCH_DUE) for each in recipes]
+        calls = [Call(each, "pair search", guard=SEARCH_DUE) for each in recipes]
+        on_kept = recipe(pack_positions, tiling), recipe(search_pairs, tiling, self._criterion)
+        return calls + [Call(each, "pair search", AT_SEARCH, SEARCH_DUE) for each in on_kept]
 
-    def pack_call(self, at_search: bool = False) -> Call:
-        bindings, guard = (AT_SEARCH, SEARCH_DUE) if at_search else ({}, None)
-        return Call(recipe(pack_positions, self._tiling), "pair forces", bindings, guard)
+    def pack_call(self) -> Call:
+        return Call(recipe(pack_positions, self._tiling), "pair forces")
 
     @property
     def outer_bindings(self) -> dict[str, str]:

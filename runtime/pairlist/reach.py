@@ -2,20 +2,30 @@
 
 import numpy as np
 
+from mdl.compiler.templates.pairs import LatticeVector
+from mdl.runtime.model.connectivity import neighbour_cells
+from mdl.runtime.model.settings import PairSearch
 from mdl.runtime.model.system import Configuration, System
 
 _DRIFT = 0.05  # nm, of each atom: from its group's centre, and between two searches
 _SHRINKAGE = 0.95  # of the box, under a barostat
 
 
-def tight_axes(system: System, whole: Configuration, cutoff: float) -> tuple[int, ...]:
-    """The lattice vectors along which a listed pair may be more than half a box apart."""
-    if whole.box is None:
+def short_lattice_vectors(
+    system: System, whole: Configuration, search: PairSearch, cutoff: float
+) -> tuple[LatticeVector, ...]:
+    """Those along which a pair that interacts may be more than half a box apart."""
+    if whole.box is None or search.by == "buffer" or search.cells != (1, 1, 1):
         return ()
     groups, anchors = system.cutoff_groups.groups, system.cutoff_groups.anchors
     of_atom = groups.of_atom
     is_anchor = np.arange(len(of_atom)) - groups.bounds[of_atom] < anchors[of_atom]
     centres = np.add.reduceat(whole.positions * is_anchor[:, None], groups.bounds[:-1])
     radii = np.linalg.norm(whole.positions - (centres / anchors[:, None])[of_atom], axis=1)
-    reach = cutoff + 2 * (radii.max() + _DRIFT)
-    return tuple(np.flatnonzero(2 * reach > _SHRINKAGE * whole.box.diagonal()).tolist())
+    reach = cutoff + 2 * (radii.max() * (search.by == "charge group") + _DRIFT)
+    counts = neighbour_cells(whole.box)
+    edges = counts @ whole.box
+    squares = (edges**2).sum(axis=1)
+    # Only the faces of the cell of nearest points count: not the diagonals of a rectangular box.
+    is_face = (abs(edges @ edges.T) > 0.999 * squares).sum(axis=1) == 1
+    return tuple(map(tuple, counts[is_face & (2 * reach > _SHRINKAGE * np.sqrt(squares))].tolist()))

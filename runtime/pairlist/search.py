@@ -1,10 +1,14 @@
 """Lists, for each block, the clusters that hold an atom within the cut-off of it.
 
-A pair is listed with the block of the atom in the lower slot. Distances are those between the
-centres of cut-off groups, so the masks hold exactly the pairs that interact.
+A pair is listed with the block of the atom in the lower slot. Unless the list is a buffered one, the
+masks hold exactly the pairs that interact.
 """
 
+import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 
 from mdl.compiler.embedded import (
     F64,
@@ -14,6 +18,7 @@ from mdl.compiler.embedded import (
     Value,
     Variable,
     Vector,
+    constant,
     loop,
     select,
     thread,
@@ -24,7 +29,7 @@ from mdl.compiler.embedded.vectors import AXES
 from mdl.compiler.templates.common import Box, scalar
 from mdl.compiler.templates.tiles import BLOCK_ROWS, Head, TileList, Tiling, cluster_count
 from mdl.runtime.engine.status import Reason, halt
-from mdl.runtime.pairlist.grid import Grid, atom_slots, cell_slots, slot_atoms
+from mdl.runtime.pairlist.grid import Grid, atom_slots, cell_slots, largest_group_radius, slot_atoms
 from mdl.runtime.pairlist.slots import slot_centres, slot_shapes
 
 _SLOTS_PER_TURN = 64  # threads take turns, which evens out their work without any timing in it
@@ -61,33 +66,110 @@ class _Writer:
             halt(Reason.LIST_FULL)
 
 
-def search_pairs(tiling: Tiling, twin_range: bool) -> None:
-    grid, box, centres, width = Grid(), Box(), slot_centres(tiling), tiling.lanes
-    left_out = Array("left_out", tiling.mask, None, None)
-    ranges = [("inner_cutoff", ""), ("cutoff", "outer_")] if twin_range else [("cutoff", "")]
+@dataclass(frozen=True)
+class Criterion:
+    by: str  # as in PairSearch
+    twin_range: bool
+    many_images: bool  # the cut-off is more than half the box, so a pair may be listed repeatedly
+
+
+class _Block:
+    def __init__(self, tiling: Tiling, criterion: Criterion, slot: Value, rows: Value) -> None:
+        self._tiling, self._criterion, self.slot = tiling, criterion, slot
+        # Multiplying the bits of one row by this repeats them in every row of the block.
+        in_rows = [(rows > row).to(tiling.mask) << row * tiling.lanes for row in range(BLOCK_ROWS)]
+        self._each_row = sum(in_rows[1:], in_rows[0])
+        self._all_bits = self._each_row * (2**tiling.lanes - 1)
+        self.centre = self._point(slot_centres(tiling), slot)
+        self.points = [self.centre]
+        if criterion.by != "charge group":
+            self.points = [
+                self._point(tiling.sites, slot + (rows - 1).at_most(row))
+                for row in range(BLOCK_ROWS)
+            ]
+
+    def _point(self, array: Array, slot: Value) -> Vector:
+        cluster, lane = self._tiling.locate(slot)
+        return Vector(array[cluster, axis, lane] for axis in AXES)
+
+    def squares(self, points: list[Vector], cluster: Value) -> list[Value]:
+        array = slot_centres(self._tiling) if len(points) == 1 else self._tiling.sites
+        others = Vector(array[cluster, axis, Lanes(0, self._tiling.lanes)] for axis in AXES)
+        return [arm.dot(arm) for arm in (others - point for point in points)]
+
+    def within(self, squares: list[Value], limit: Value) -> Value:
+        """The bits of the pairs that are no further apart than a limit."""
+        tiling = self._tiling
+        rows = [(square <= limit).to_bits().widen(tiling.mask) for square in squares]
+        if len(rows) == 1:
+            return rows[0] * self._each_row
+        return (
+            reduce(or_, (bits << row * tiling.lanes for row, bits in enumerate(rows)))
+            & self._all_bits
+        )
+
+    def allowed(self, cluster: Value, squares: list[Value], image: Vector) -> Value:
+        """The bits of the pairs that may be listed here at all."""
+        tiling = self._tiling
+        allowed = ~Array("left_out", tiling.mask, None, None)[thread(), cluster] & self._all_bits
+        others = Lanes(cluster * tiling.lanes, tiling.lanes)
+        if self._criterion.many_images:
+            # Exclusions hold for the nearest image only, and an atom meets half of its own images.
+            meets_itself = (image.z * 1024 + image.y) * 1024 + image.x > 0
+            first = [self.slot + row + (~meets_itself).to(I32) for row in range(BLOCK_ROWS)]
+            rows = [
+                (others.index >= first[row]).to_bits().widen(tiling.mask) << row * tiling.lanes
+                for row in range(BLOCK_ROWS)
+            ]
+            allowed |= (
+                reduce(or_, rows)
+                & self._all_bits
+                & ~self.within(squares, _own_cell_squared().to(tiling.real))
+            )
+        if self._criterion.by != "charge group":
+            allowed &= (slot_atoms[others] >= 0).to_bits().widen(tiling.mask) * self._each_row
+        return allowed
+
+
+def _own_cell_squared() -> Value:
+    shortest = Variable(math.inf, F64)
+    for edge in Box().neighbours():
+        shortest.set(edge.dot(edge).at_most(shortest))
+    return shortest / 4
+
+
+def search_pairs(tiling: Tiling, criterion: Criterion) -> None:
+    grid, box, width = Grid(), Box(), tiling.lanes
+    ranges = (
+        [("inner_cutoff", ""), ("cutoff", "outer_")] if criterion.twin_range else [("cutoff", "")]
+    )
     limits = [(scalar(name) * scalar(name)).to(tiling.real) for name, _ in ranges]
     writers = [_Writer(TileList(tiling, prefix)) for _, prefix in ranges]
     reach = scalar("cutoff") + _MARGIN
+    if criterion.by != "charge group":
+        reach += largest_group_radius()
 
     for slot, shape, rows in _own_blocks(width):
-        # Multiplying the bits of one row by this repeats them in every row of the block.
-        each_row = sum(
-            ((rows > row).to(tiling.mask) << row * width for row in range(1, BLOCK_ROWS)),
-            (rows > 0).to(tiling.mask),
-        )
-        own_cluster = slot // width
-        centre = Vector(centres[own_cluster, axis, slot % width] for axis in AXES).to(F64)
+        block = _Block(tiling, criterion, slot, rows)
+        centre, radius = block.centre.to(F64), constant(0, tiling.real)
+        for arm in (point - block.centre for point in block.points if point is not block.centre):
+            radius = arm.dot(arm).at_least(radius)
+        own_reach = reach + radius.sqrt().to(F64).at_most(reach)
         _for_pairs_left_out(tiling, slot, rows, lambda old, bits: old | bits)
         first_x = grid.cell(0, centre.x - _MARGIN)
-        for image, moved in _images(box, grid, centre, reach):
-            point = moved.to(tiling.real)
-            for first, stop in _slots_nearby(grid, moved, reach, first_x):
+        for image, moved in _images(box, grid, centre, own_reach):
+            points = [point + (moved - centre).to(tiling.real) for point in block.points]
+            for first, stop in _slots_nearby(grid, moved, own_reach, first_x):
                 end = select(stop > first, (stop + (width - 1)) // width, 0)
-                for cluster in loop((first // width).at_least(own_cluster), end):
-                    arm = Vector(centres[cluster, axis, Lanes(0, width)] for axis in AXES) - point
-                    squared, allowed = arm.dot(arm), ~left_out[thread(), cluster]
+                for cluster in loop((first // width).at_least(slot // width), end):
+                    squares = block.squares(points, cluster)
+                    allowed = block.allowed(cluster, squares, image)
                     for limit, writer in zip(limits, writers, strict=True):
-                        within = (squared <= limit).to_bits().widen(tiling.mask) * each_row
+                        within = block.within(squares, limit)
+                        if (
+                            criterion.by == "buffer"
+                        ):  # the cut-off itself sorts out the tile's pairs
+                            within = select((within & allowed).differs(0), allowed, 0)
                         writer.add_tile(cluster, within & allowed)
                         allowed &= ~within
             for writer in writers:

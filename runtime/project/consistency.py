@@ -3,6 +3,7 @@
 import numpy as np
 
 from mdl.runtime.errors import InputError, Location
+from mdl.runtime.model.connectivity import narrowest
 from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import Configuration, System
 
@@ -14,9 +15,14 @@ def check_consistency(
     if search.inner_cutoff is not None and search.inner_cutoff > search.cutoff:
         message = f"the inner cut-off is beyond the cut-off, which is {search.cutoff:g} nm"
         raise settings.error("search.inner_cutoff", message)
-    if (end := system.energy_groups.bounds[-1]) != atoms:
-        message = f"the last energy group ends at atom {end}, but the system has {atoms}"
-        raise settings.error("interactions.energy_group_ends", message)
+    if search.by == "buffer" and search.inner_cutoff not in (None, search.cutoff):
+        raise settings.error("search.inner_cutoff", "a buffered pair list has no twin range")
+    if (
+        settings.barostat
+        and settings.barostat.law.spec.endswith("cell_rescaling")
+        and not settings.thermostat
+    ):
+        raise settings.error("barostat", "cell rescaling needs the temperature of a thermostat")
     freedom = 3 * atoms - sum(len(each.atoms) for each in system.constraints)
     if settings.removed_freedom >= freedom:
         message = f"cannot remove {settings.removed_freedom} of {freedom} degrees of freedom"
@@ -26,7 +32,9 @@ def check_consistency(
     if configuration.box is None:
         if settings.barostat:
             raise settings.error("barostat", "a barostat needs a periodic box")
-    elif system.pair_terms and 2 * search.cutoff >= (width := configuration.box.diagonal().min()):
+    elif system.pair_terms and 2 * search.cutoff >= (
+        width := narrowest(configuration.box * np.reshape(search.cells, (3, 1)))
+    ):
         raise InputError(
             f"the cut-off, {search.cutoff:g} nm, must be below half of the box, which is {width:g} nm wide",
             settings.origins.get("search.cutoff", box_at),

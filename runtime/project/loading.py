@@ -1,29 +1,40 @@
 """Reads everything that a simulation is made from."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mdl.compiler.library import Library
 from mdl.runtime.errors import InputError, Location
-from mdl.runtime.formats.gromos.configuration import read_configuration
-from mdl.runtime.formats.gromos.imd import read_imd
-from mdl.runtime.formats.gromos.system import build_system
-from mdl.runtime.formats.gromos.topology import read_topology
-from mdl.runtime.formats.text import read_text
+from mdl.runtime.formats.coordinates import read_coordinates
+from mdl.runtime.formats.gromacs.reader import GromacsReader
+from mdl.runtime.formats.gromos.reader import GromosReader
+from mdl.runtime.formats.text import extension, read_text
 from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import Configuration, System
 from mdl.runtime.project.consistency import check_consistency
-from mdl.runtime.project.plain_settings import SECTIONS, apply_dynamics, apply_settings
+from mdl.runtime.project.plain_dynamics import apply_dynamics
+from mdl.runtime.project.plain_settings import SECTIONS, apply_settings
 from mdl.runtime.project.tables import Table
 from mdl.runtime.project.terms import attach_terms
 
 PROJECT_FILE = "mdl.toml"
-FILES = {"topo": "the topology", "conf": "the configuration", "input": "the settings of the run"}
-UNIMPLEMENTED_FILES = (
-    *("pttopo", "posresspec", "refpos", "distrest", "dihrest", "angrest", "jval", "order"),
-    *("lud", "led", "bsleus", "sym", "friction", "index", "table"),
-)
+FILES = {
+    "topo": "the topology",
+    "conf": "the configuration",
+    "input": "the settings of the run, as .imd or .mdp",
+    "index": "groups of atoms, for an .mdp",
+    "table": "a tabulated bonded term; may be repeated",
+    "posresspec": "the atoms to keep fixed",
+    "refpos": "their positions",
+    "angrest": "the angles to constrain",
+    "dihrest": "the dihedrals to constrain",
+    "friction": "a friction coefficient for each atom",
+}
+UNIMPLEMENTED_FILES = ("pttopo", "distrest", "jval", "order", "lud", "led", "bsleus", "sym")
+_GROMACS_LINE = re.compile(r"^\s*(\[\s*\w+\s*\]|#\s*include\s*[\"<])", re.MULTILINE)
+_GROMOS_LINE = re.compile(r"^\s*END\s*$", re.MULTILINE | re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -32,7 +43,8 @@ class Project:
     configuration: Configuration
     settings: Settings
     library: Library
-    files: Mapping[str, Path]
+    files: Mapping[str, list[Path]]
+    system_files: list[Path]  # every file that the system was made from, specs aside
     term_tables: list[object]  # as the mdl.toml has them
 
 
@@ -48,30 +60,50 @@ def read_project_file(path: Path) -> Table:
 
 
 def spec_paths(root: Table) -> list[Path]:
-    return [_existing(root, "specs", name) for name in root.texts("specs")]
+    return [root.existing_file("specs", name) for name in root.texts("specs")]
 
 
-def load_project(root: Table | None, flags: Mapping[str, Path]) -> Project:
+def load_project(root: Table | None, flags: Mapping[str, list[Path]]) -> Project:
     """File flags take the place of the files that the mdl.toml names."""
-    root = root or Table({}, Path(PROJECT_FILE), {}, ())
+    root = root or Table({}, Path(PROJECT_FILE), {}, (), [])
     files = _files(root, flags)
-    library = Library(spec_paths(root), read_text)
-    settings = apply_settings(root, read_imd(files["input"]) if "input" in files else Settings())
-    topology, read = read_topology(files["topo"]), read_configuration(files["conf"])
+    library, reader = Library(spec_paths(root), read_text), _reader(files)
+    settings, read = apply_settings(root, reader.settings), read_coordinates(files["conf"][0])
 
-    configuration = read.configuration
-    if settings.periodic and configuration.box is None:
+    start = read.configuration
+    if settings.periodic and start.box is None:
         raise InputError("the run is periodic, but this configuration has no box", read.box_at)
     if settings.periodic is False:
-        configuration = replace(configuration, box=None)
-    system = build_system(topology, settings, len(configuration.positions), read.positions_at)
+        start = replace(start, box=None)
+    system, start, settings = reader.build(settings, read, start)
+    root.files_named.clear()
     system = attach_terms(system, root.tables("term"), library)
     settings = apply_dynamics(root, settings, system, library)
-    check_consistency(system, configuration, settings, read.box_at)
-    return Project(system, configuration, settings, library, files, root.values.get("term", []))
+    check_consistency(system, start, settings, read.box_at)
+    system_files = [*reader.texts_read, *root.files_named]
+    return Project(
+        system, start, settings, library, files, system_files, root.values.get("term", [])
+    )
 
 
-def _files(root: Table, flags: Mapping[str, Path]) -> dict[str, Path]:
+def _reader(files: Mapping[str, list[Path]]) -> GromacsReader | GromosReader:
+    """Both programs call a topology .top, so its text must tell."""
+    text = read_text(files["topo"][0])
+    is_gromacs = bool(_GROMACS_LINE.search(text)) and not _GROMOS_LINE.search(text)
+    for path in files.get("input", ()):
+        if extension(path) == (".imd" if is_gromacs else ".mdp"):
+            message = (
+                f"these settings do not go with {files['topo'][0]}, which is not of their program"
+            )
+            raise InputError(
+                message,
+                Location(path),
+                "use a GROMOS topology with .imd, and a GROMACS one with .mdp",
+            )
+    return GromacsReader(files) if is_gromacs else GromosReader(files)
+
+
+def _files(root: Table, flags: Mapping[str, list[Path]]) -> dict[str, list[Path]]:
     table = root.table("system")
     for name in UNIMPLEMENTED_FILES:
         if name in flags:
@@ -80,23 +112,18 @@ def _files(root: Table, flags: Mapping[str, Path]) -> dict[str, Path]:
             table.fail(name, f"the file `{name}` is not implemented")
     table.allow(FILES)
     files = {
-        name: _existing(table, name, table.get(name, str)) for name in table if name not in flags
+        name: [table.existing_file(name, each) for each in table.texts(name)]
+        for name in table
+        if name not in flags
     }
-    files |= flags
+    files = {name: paths for name, paths in (files | dict(flags)).items() if paths}
+    for name, paths in files.items():
+        if len(paths) > 1 and name != "table":
+            raise InputError(f"there can be only one `{name}` file", Location(paths[1]))
     for name in ("topo", "conf"):
         if name not in files:
             where = root.where("system") if root.values else None
             raise InputError(
                 f"{FILES[name]} is missing", where, f"give --{name}, or `{name}` under [system]"
             )
-    for path in files.values():
-        if path.suffix.lower() in (".mdp", ".gro"):
-            raise InputError("GROMACS input is not implemented", Location(path))
     return files
-
-
-def _existing(table: Table, key: str, name: str) -> Path:
-    path = table.where().path.parent / name
-    if "\0" in name or not path.is_file():
-        table.fail(key, f"there is no file `{name}`", f"paths are relative to the {PROJECT_FILE}")
-    return path

@@ -3,21 +3,38 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
-import numpy as np
-
-from mdl.compiler.library import Library
-from mdl.dsl.units import LENGTH, NUMBER, PRESSURE, TEMPERATURE, TIME, Dimension
-from mdl.runtime.model.settings import Barostat, Bath, BathRange, Draft, Settings, Thermostat, Use
-from mdl.runtime.model.system import System
+from mdl.compiler.shaping import GAUSSIAN
+from mdl.dsl.units import ENERGY, FORCE, LENGTH, NUMBER, TEMPERATURE, TIME, Dimension
+from mdl.runtime.lattice.terms import METHODS
+from mdl.runtime.model.settings import (
+    Draft,
+    Series,
+    Settings,
+)
 from mdl.runtime.project.tables import Table
-from mdl.runtime.project.uses import complete, find_spec, read_parameters
 
 Reader = Callable[[Table, str], object]
 
 
-def _count(low: int) -> Reader:
-    return lambda table, key: table.integer(key, low)
+def _count(low: int, high: int = 2**53) -> Reader:
+    return lambda table, key: table.integer(key, low, high)
+
+
+def _prefixed(prefix: str, *options: str) -> Reader:
+    return lambda table, key: prefix + table.choice(key, options)
+
+
+def _shape(table: Table, key: str) -> int:
+    return GAUSSIAN if table.values[key] == "gaussian" else table.integer(key, 0, 10)
+
+
+def _points(table: Table, key: str) -> tuple[int, ...]:
+    points = table.get(key, list)
+    if len(points) != 3 or any(type(each) is not int or each < 1 for each in points):
+        table.fail(key, f"`{key}` must be three whole numbers above zero")
+    return tuple(points)
 
 
 def _one_of(*options: str) -> Reader:
@@ -60,7 +77,7 @@ _KEYS: dict[str, dict[str, tuple[Reader, str]]] = {
         "seed": (_count(0), "seed"),
         "lambda": (_amount(NUMBER, -math.inf), "lambda_"),
         "periodic": (_flag, "periodic"),
-        "virial": (_one_of("molecular", "atomic"), "virial"),
+        "virial": (_prefixed("pressure.", "molecular", "atomic", "centred"), "pressure"),
         "remove_motion": (_MOTION, "remove_motion"),
         "remove_motion_every": (_count(1), "remove_motion_every"),
         "removed_freedom": (_count(0), "removed_freedom"),
@@ -78,38 +95,75 @@ _KEYS: dict[str, dict[str, tuple[Reader, str]]] = {
     "nonbonded": {
         "cutoff": (_amount(LENGTH, above=True), "search.cutoff"),
         "inner_cutoff": (_amount(LENGTH, above=True), "search.inner_cutoff"),
-        "cutoff_by": (_one_of("charge group", "atom"), "interactions.cutoff_by"),
+        "cutoff_by": (_one_of("charge group", "atom", "buffer"), "search.by"),
+        "buffer": (_amount(LENGTH), "search.buffer"),
+        "drift_tolerance": (_amount(ENERGY / TIME, above=True), "search.drift_tolerance"),
+        "electrostatics": (
+            _one_of("none", "cutoff", "reaction field", *METHODS),
+            "interactions.electrostatics",
+        ),
+        "permittivity": (_amount(NUMBER, above=True), "interactions.permittivity"),
+        "lj_modifier": (
+            _one_of("none", "potential-shift", "potential-switch", "force-switch"),
+            "interactions.lj_modifier",
+        ),
+        "lj_switch": (_amount(LENGTH), "interactions.lj_switch"),
+        "dispersion_correction": (
+            _one_of("none", "energy", "energy and pressure"),
+            "interactions.dispersion_correction",
+        ),
         "search_every": (_count(1), "search.every"),
         "rf_permittivity": (_or_infinite(_amount(NUMBER, 1)), "interactions.rf_permittivity"),
         "rf_radius": (_or_infinite(_amount(LENGTH, above=True)), "interactions.rf_radius"),
         "rf_kappa": (_amount(LENGTH**-1), "interactions.rf_kappa"),
         "rf_on_excluded": (_flag, "interactions.rf_on_excluded"),
     },
+    "lattice": {
+        "accuracy": (_amount(FORCE, above=True), "lattice.accuracy"),
+        "shape": (_shape, "lattice.shape"),
+        "width": (_amount(LENGTH, above=True), "lattice.width"),
+        "points": (_points, "lattice.points"),
+        "spacing": (_amount(LENGTH, above=True), "lattice.spacing"),
+        "order": (_count(1, 12), "lattice.order"),
+        "differences": (_count(0, 5), "lattice.differences"),
+        "surface_permittivity": (_or_infinite(_amount(NUMBER, 1)), "lattice.surface_permittivity"),
+    },
     "constraints": {
+        "solute": (_one_of("shake", "lincs"), "interactions.solute_solver.name"),
+        "lincs_order": (
+            _count(1, 1000),
+            "interactions.solute_solver.order interactions.solvent_solver.order",
+        ),
         "bonds": (_one_of("none", "hydrogen", "all", "listed"), "interactions.constrained_bonds"),
-        "solvent": (_one_of("shake", "settle"), "interactions.solvent_solver"),
+        "solvent": (
+            _one_of("shake", "settle", "m-shake", "lincs"),
+            "interactions.solvent_solver.name",
+        ),
         "tolerance": (
             _amount(NUMBER, above=True),
-            "interactions.solute_tolerance interactions.solvent_tolerance",
+            "interactions.solute_solver.tolerance interactions.solvent_solver.tolerance",
         ),
     },
     "output": {
         "energy_every": (_count(0), "output.energy_every"),
         "energy_groups": (_group_ends, "interactions.energy_group_ends"),
         "print_every": (_count(0), "output.print_every"),
-        "trajectory_every": (_count(0), "output.trajectory_every"),
-        "trajectory_atoms": (_one_of("all", "solute"), "output.trajectory_atoms"),
-        "trajectory_format": (_one_of("xtc", "dcd"), "output.trajectory_format"),
+        "block_every": (_count(0), "output.block_every"),
+        "gromos_energies": (_flag, "output.gromos_energies"),
+        "lowest_energies": (_flag, "output.lowest_energies"),
+        "transitions": (_flag, "output.transitions"),
     },
 }
 SECTIONS = (*_KEYS, "thermostat", "barostat", "integrator", "coupling")
-_SCALINGS = {
-    "isotropic": (1, 1, 1),
-    "semi-isotropic": (1, 1, 2),
-    "anisotropic": (1, 2, 3),
-    "z only": (0, 0, 1),
-}
-_WATER_COMPRESSIBILITY = 7.51e-4  # nm^3 mol/kJ
+
+
+_SERIES_KEYS = (
+    "trajectory_every",
+    "trajectory_atoms",
+    "trajectory_format",
+    "velocities_every",
+    "forces_every",
+)
 
 
 def apply_settings(root: Table, settings: Settings) -> Settings:
@@ -117,66 +171,82 @@ def apply_settings(root: Table, settings: Settings) -> Settings:
     draft = Draft(settings)
     for section, keys in _KEYS.items():
         table = root.table(section)
-        table.allow(keys)
-        for key in table:
+        table.allow([*keys, *(_SERIES_KEYS if section == "output" else ())])
+        for key in filter(keys.__contains__, table):
             reader, targets = keys[key]
             for target in targets.split():
                 draft.set(target, reader(table, key), table.where(key))
+    nonbonded = root.table("nonbonded")
+    if (
+        nonbonded.values.get("electrostatics") in METHODS
+        and "search.by" not in draft.settings.origins
+    ):
+        draft.set("search.by", "buffer")
+    _refuse_idle_keys(root, draft.settings)
     return draft.settings
 
 
-def apply_dynamics(root: Table, settings: Settings, system: System, library: Library) -> Settings:
-    """Those that need to know the system."""
-    draft = Draft(settings)
-    if "thermostat" in root:
-        draft.set(
-            "thermostat", _thermostat(root.table("thermostat"), system), root.where("thermostat")
+def _refuse_idle_keys(root: Table, settings: Settings) -> None:
+    method, is_buffered = settings.interactions.electrostatics, settings.search.by == "buffer"
+    needs = [
+        ("run", ("remove_motion_every",), settings.remove_motion != "none", "`remove_motion`"),
+        ("nonbonded", ("buffer", "drift_tolerance"), is_buffered, 'cutoff_by = "buffer"'),
+        ("nonbonded", ("inner_cutoff",), not is_buffered, "cut-offs by charge group or by atom"),
+        (
+            "nonbonded",
+            ("rf_permittivity", "rf_radius", "rf_kappa", "rf_on_excluded"),
+            method == "reaction field",
+            "a reaction field",
+        ),
+        (
+            "nonbonded",
+            ("lj_switch",),
+            "switch" in settings.interactions.lj_modifier,
+            "an `lj_modifier` that switches",
+        ),
+        (
+            "lattice",
+            tuple(_KEYS["lattice"]),
+            method in METHODS,
+            "a lattice sum as `electrostatics`",
+        ),
+        ("lattice", ("differences",), method == "p3m", 'electrostatics = "p3m"'),
+    ]
+    for section, keys, holds, what in needs:
+        for key in () if holds else filter(root.table(section).__contains__, keys):
+            root.table(section).fail(key, f"`{key}` acts only with {what}")
+
+
+def series_of(table: Table, before: tuple[Series, ...]) -> tuple[Series, ...]:
+    """An [output] table's files of frames, in place of those of the same kind so far."""
+    positions = [each for each in before if each.positions_every]
+    if any(key.startswith("trajectory") for key in table):
+        first = positions[-1] if positions else Series("xtc", 500)
+        changes: dict[str, Any] = (
+            {"positions_every": table.integer("trajectory_every")}
+            if "trajectory_every" in table
+            else {}
         )
-    if "barostat" in root:
-        draft.set("barostat", _barostat(root.table("barostat")), root.where("barostat"))
-    thermostat = draft.settings.thermostat
-    counts: dict[str | None, int] = {
-        "atom": len(system.atoms),
-        "bath": len(thermostat.baths) if thermostat else 1,
-    }
-
-    def use(table: Table, kind: str) -> Use:
-        table.allow(("use", "params"))
-        spec = find_spec(table, library, kind)
-        values = complete(table, spec, read_parameters(table, spec.parameters, counts))
-        return Use(table.get("use", str), values)
-
-    if "integrator" in root:
-        draft.set("integrator", use(root.table("integrator"), "integrator"))
-    return replace(
-        draft.settings, couplings=tuple(use(table, "coupling") for table in root.tables("coupling"))
-    )
-
-
-def _thermostat(table: Table, system: System) -> Thermostat:
-    table.allow(("temperature", "coupling_time", "baths"))
-    coupling_time = (
-        table.scalar("coupling_time", TIME, 0, above=True) if "coupling_time" in table else 0.1
-    )
-    bath = Bath(table.scalar("temperature", TEMPERATURE, 0), coupling_time)
-    ends = {len(system.atoms)}
-    if "baths" not in table or table.choice("baths", ("one", "solute and solvent")) != "one":
-        ends |= {int((~system.atoms.is_solvent).sum())} - {0}
-    ranges = tuple(BathRange(end, at, at) for at, end in enumerate(sorted(ends)))
-    return Thermostat((bath,) * len(ranges), ranges)
-
-
-def _barostat(table: Table) -> Barostat:
-    table.allow(("pressure", "coupling_time", "compressibility", "scaling"))
-    pressure = table.quantity("pressure", PRESSURE)
-    if pressure.shape not in ((), (3,)):
-        table.fail("pressure", "`pressure` must be one value, or a list of three for x, y and z")
-    x, y, z = np.broadcast_to(pressure, 3).tolist()
-    return Barostat(
-        (x, y, z),
-        table.scalar("coupling_time", TIME, 0, above=True) if "coupling_time" in table else 0.5,
-        table.scalar("compressibility", PRESSURE**-1, 0, above=True)
-        if "compressibility" in table
-        else _WATER_COMPRESSIBILITY,
-        _SCALINGS[table.choice("scaling", _SCALINGS) if "scaling" in table else "isotropic"],
-    )
+        for key, options in ("atoms", ("all", "solute")), ("format", ("xtc", "dcd", "trc", "trr")):
+            changes |= (
+                {key: table.choice(f"trajectory_{key}", options)}
+                if f"trajectory_{key}" in table
+                else {}
+            )
+        kept = (replace(each, positions_every=0) for each in before)
+        before = (*kept, replace(first, velocities_every=0, forces_every=0, **changes))
+    for key in filter(table.__contains__, ("velocities_every", "forces_every")):
+        none: dict[str, Any] = {key: 0}
+        wanted: dict[str, Any] = {key: table.integer(key)}
+        before = (*(replace(each, **none) for each in before), Series("trr", **wanted))
+    merged: dict[str, Series] = {}
+    for each in filter(lambda each: each.intervals, before):
+        other = merged.get(each.format, each)
+        intervals = (
+            max(getattr(each, key), getattr(other, key))
+            for key in ("positions_every", "velocities_every", "forces_every")
+        )
+        merged[each.format] = Series(
+            each.format, next(intervals), next(intervals), next(intervals), other.atoms
+        )
+    return tuple(merged.values())

@@ -34,14 +34,17 @@ _ASSIGNED = re.compile(r"""\s*["']?([\w-]+)["']?\s*[=.]""")
 
 
 class Table:
-    def __init__(self, values: dict[str, Any], path: Path, lines: dict[Key, int], key: Key) -> None:
+    def __init__(
+        self, values: dict[str, Any], path: Path, lines: dict[Key, int], key: Key, named: list[Path]
+    ) -> None:
         self.values, self._path, self._lines, self._key = values, path, lines, key
+        self.files_named = named  # by this table and all others of its file
 
     @staticmethod
     def read(path: Path) -> "Table":
         text = read_text(path)
         try:
-            return Table(tomllib.loads(text), path, _find_lines(text), ())
+            return Table(tomllib.loads(text), path, _find_lines(text), (), [])
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             found = re.search(r"at line (\d+)", str(error))
             where = Location(path, int(found[1]) if found else text.rstrip().count("\n") + 1)
@@ -85,9 +88,9 @@ class Table:
             self.fail(name, f"`{name}` must be text in quotes, or a list of such")
         return texts
 
-    def integer(self, name: str, low: int = 0) -> int:
-        if not low <= (value := self.get(name, int)) < 2**53:
-            self.fail(name, f"`{name}` must be from {low} to 2^53, but is {value}")
+    def integer(self, name: str, low: int = 0, high: int = 2**53) -> int:
+        if not low <= (value := self.get(name, int)) <= high:
+            self.fail(name, f"`{name}` must be from {low} to {high}, but is {value}")
         return value
 
     def choice(self, name: str, options: Iterable[str]) -> str:
@@ -95,9 +98,16 @@ class Table:
             self.fail(name, f"`{name}` cannot be `{value}`", suggest(value, known))
         return value
 
+    def existing_file(self, key: str, name: str) -> Path:
+        path = self._path.parent / name
+        if "\0" in name or not path.is_file():
+            self.fail(key, f"there is no file `{name}`", f"paths are relative to {self._path.name}")
+        self.files_named.append(path)
+        return path
+
     def table(self, name: str) -> "Table":
         values = self.get(name, dict) if name in self else {}
-        return Table(values, self._path, self._lines, (*self._key, name))
+        return Table(values, self._path, self._lines, (*self._key, name), self.files_named)
 
     def tables(self, name: str) -> list["Table"]:
         items = self.values.get(name, [])
@@ -105,7 +115,7 @@ class Table:
             path = ".".join(part for part in (*self._key, name) if isinstance(part, str))
             self.fail(name, f"`{name}` must be a list of tables", f"head each one with [[{path}]]")
         return [
-            Table(item, self._path, self._lines, (*self._key, name, at))
+            Table(item, self._path, self._lines, (*self._key, name, at), self.files_named)
             for at, item in enumerate(items)
         ]
 

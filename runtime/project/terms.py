@@ -9,7 +9,8 @@ from mdl.dsl.diagnostics import suggest
 from mdl.dsl.parameters import Parameter
 from mdl.dsl.terms import Term
 from mdl.runtime.model.arrays import Flags, Floats, Ints
-from mdl.runtime.model.system import ListedTerm, PairSelection, PairTerm, System
+from mdl.runtime.model.system import ListedTerm, PairSelection, PairTerm, Splines, System
+from mdl.runtime.project.functions import read_functions
 from mdl.runtime.project.selection import select_atoms
 from mdl.runtime.project.tables import Table
 from mdl.runtime.project.uses import complete, find_spec, read_parameters
@@ -18,6 +19,7 @@ _KEYS = (
     "use",
     "name",
     "params",
+    "tables",
     "atoms",
     "select",
     "on",
@@ -26,6 +28,17 @@ _KEYS = (
     "inherit",
     "atom",
     "pair",
+)
+_TAKEN = (
+    "step",
+    "time",
+    "potential",
+    "total",
+    "kinetic",
+    "temperature",
+    "pressure",
+    "volume",
+    "dvdl",
 )
 
 
@@ -48,6 +61,12 @@ class _Attachment:
             table.fail(
                 "name", "a name is letters, digits and underscores, and starts with a letter"
             )
+        if self._label in _TAKEN:
+            table.fail(
+                "name",
+                f"the energy file has a column `{self._label}` already",
+                "give the term another `name`",
+            )
         self._selected = [
             select_atoms(text, system.atoms, table.where("select"))
             for text in table.texts("select")
@@ -61,6 +80,18 @@ class _Attachment:
         if self._spec.is_pair and (source is None or replaces_pair_term):
             self._refuse("type", "inherit", because="on the pair list")
             return self._on_pair_list()
+        if not self._spec.atoms:
+            self._refuse(
+                "atoms",
+                "select",
+                "on",
+                "replaces",
+                "type",
+                "inherit",
+                "pair",
+                because="of no atoms",
+            )
+            return self._with_listed(system, np.zeros((1, 0), np.int64), {})
         self._refuse("pair", because="on a list of atoms")
         if source in ("on", "replaces"):
             self._refuse(*{"on", "replaces"} - {source}, because=f"with `{source}`")
@@ -142,7 +173,10 @@ class _Attachment:
             )
         if label not in labels:
             table.fail(key, f"this system has no term `{label}`", suggest(label, labels))
-        old = terms[at := labels.index(label)]
+        filled = [at for at, each in enumerate(labels) if each == label and len(terms[at].atoms)]
+        if len(filled) > 1:
+            return self._on_several(key, filled)
+        old = terms[at := (filled or [labels.index(label)])[0]]
         if old.atoms.shape[1] != len(self._spec.atoms):
             table.fail(
                 key,
@@ -158,6 +192,20 @@ class _Attachment:
         return self._with_listed(
             replace(system, listed_terms=tuple(terms)), old.atoms[chosen], inherited
         )
+
+    def _on_several(self, key: str, places: list[int]) -> System:
+        """The built-in term has several forms, so there are no parameters to inherit or types to pick."""
+        self._refuse("inherit", "type", because="on a built-in one of several forms")
+        terms, chosen = list(self._system.listed_terms), []
+        for at in places:
+            if terms[at].atoms.shape[1] != len(self._spec.atoms):
+                self._table.fail(key, f"`{terms[at].label}` does not have the atoms of this term")
+            wanted = self._chosen_instances(terms[at])
+            chosen.append(terms[at].atoms[wanted])
+            terms[at] = terms[at].only(~wanted) if key == "replaces" else terms[at]
+        if not len(atoms := np.concatenate(chosen)):
+            self._table.fail(key, f"no `{terms[places[0]].label}` of this system is chosen")
+        return self._with_listed(replace(self._system, listed_terms=tuple(terms)), atoms, {})
 
     def _chosen_instances(self, old: ListedTerm) -> Flags:
         table, chosen = self._table, np.ones(len(old.atoms), bool)
@@ -193,7 +241,9 @@ class _Attachment:
 
     def _with_listed(self, system: System, atoms: Ints, inherited: dict[str, Floats]) -> System:
         values = complete(self._table, self._spec, self._parameters(len(atoms)) | inherited)
-        new = ListedTerm(self._use, self._label, atoms, values)
+        new = ListedTerm(
+            self._use, self._label, atoms, values, functions=self._functions(len(atoms))
+        )
         return replace(system, listed_terms=(*system.listed_terms, new))
 
     def _on_pair_list(self) -> System:
@@ -210,7 +260,7 @@ class _Attachment:
 
         values, by_types = self._parameters(None), set()
         for override in table.tables("pair"):
-            override.allow(("types", "params"))
+            override.allow(("types", "params", "tables"))
             a, b = self._types(override)
             for name, value in read_parameters(override, self._declared(None)).items():
                 matrix = self._spread(values, name, (len(system.atoms.type_names),) * 2)
@@ -220,19 +270,53 @@ class _Attachment:
             unused = np.setdiff1d(np.arange(len(values[name])), system.atoms.types[first | second])
             values[name][unused] = values[name][:, unused] = 0
         values = complete(table, self._spec, values)
-        new = PairTerm(self._use, self._label, values, (selection,) if self._selected else ())
+        functions = self._functions_by_types()
+        cutoff = next((term.cutoff for term in self._system.pair_terms if term.label == "lj"), None)
+        new = PairTerm(
+            self._use,
+            self._label,
+            values,
+            (selection,) if self._selected else (),
+            functions,
+            cutoff,
+        )
 
         pairs = system.special_pairs[selection.holds(*system.special_pairs.T)]
         types = tuple(system.atoms.types[pairs].T)
         by_pair = {
             name: value[types] if name in by_types else value for name, value in values.items()
         }
-        special = ListedTerm(self._use, self._label, pairs, by_pair)
+        special = ListedTerm(
+            self._use,
+            self._label,
+            pairs,
+            by_pair,
+            functions={
+                name: Splines(each.choices, each.which[types]) for name, each in functions.items()
+            },
+        )
         return replace(
             system,
             pair_terms=(*system.pair_terms, new),
             listed_terms=(*system.listed_terms, special),
         )
+
+    def _functions(self, *shape: int) -> dict[str, Splines]:
+        splines = read_functions(self._table, self._spec, complete=True)
+        return {
+            name: Splines((spline,), np.zeros(shape, np.int64)) for name, spline in splines.items()
+        }
+
+    def _functions_by_types(self) -> dict[str, Splines]:
+        functions = self._functions(*(len(self._system.atoms.type_names),) * 2)
+        for override in self._table.tables("pair"):
+            a, b = self._types(override)
+            for name, spline in read_functions(override, self._spec, complete=False).items():
+                functions[name].which[a, b] = functions[name].which[b, a] = len(
+                    functions[name].choices
+                )
+                functions[name] = Splines((*functions[name].choices, spline), functions[name].which)
+        return functions
 
     def _types(self, override: Table) -> list[int]:
         names, known = override.texts("types"), self._system.atoms.type_names

@@ -1,6 +1,6 @@
 """What all tables that name a spec share: finding it, and reading values for its parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from mdl.runtime.project.tables import Table
 def kind_of(spec: Spec) -> str:
     if isinstance(spec, Program):
         return "coupling" if spec.is_coupling else "integrator"
-    return "term"
+    return "term" if spec.kind == "pair" else spec.kind
 
 
 def find_spec(table: Table, library: Library, kind: str) -> Spec:
@@ -31,19 +31,24 @@ def find_spec(table: Table, library: Library, kind: str) -> Spec:
         hint = f"the library has `{in_library[0]}`" if in_library else hint
         table.fail("use", f"there is no {kind} `{name}`", hint)
     if (actual := kind_of(found[0])) != kind:
+        if actual in ("site", "constraint"):
+            table.fail("use", f"`{name}` is a {actual}, and those come from topologies")
         header = "[integrator]" if actual == "integrator" else f"[[{actual}]]"
         table.fail("use", f"`{name}` belongs under {header}")
     return found[0]
 
 
 def read_parameters(
-    table: Table, declared: Mapping[str, Parameter], counts: Mapping[str | None, int] = {}
+    table: Table,
+    declared: Mapping[str, Parameter],
+    counts: Mapping[str | None, int] = {},
+    also: Iterable[str] = (),
 ) -> dict[str, Floats]:
     """The `params` of a table. `counts` says how long a list may be, by what it goes by."""
     given = table.table("params")
-    given.allow(declared, "parameter")
+    given.allow([*declared, *also], "parameter")
     values = {}
-    for name in given:
+    for name in filter(declared.__contains__, given):
         parameter = declared[name]
         values[name] = value = given.quantity(name, parameter.dimension, parameter.shape)
         count = counts.get(parameter.per)

@@ -28,7 +28,7 @@ class BlockFile:
     def __init__(self, path: Path, kind: str) -> None:
         self.path, self._kind = path, kind
         self.unread: dict[str, Block] = {}
-        for block in _split(path):
+        for block in split_blocks(path):
             if block.name in self.unread and block.name != "TITLE":
                 first = self.unread[block.name].where.line
                 raise InputError(
@@ -54,7 +54,7 @@ class BlockFile:
         fields.finish()
 
 
-def _split(path: Path) -> Iterator[Block]:
+def split_blocks(path: Path) -> Iterator[Block]:
     name, start, lines = "", 0, list[Line]()
     for number, whole in enumerate(read_text(path).split("\n"), 1):
         text = whole.partition("#")[0]

@@ -1,47 +1,54 @@
 """GROMOS configurations (.cnf), and the .g96 files that GROMACS made of them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from mdl.runtime.errors import InputError, Location
+from mdl.runtime.formats.boxes import (
+    ConfigurationFile,
+    angles_of_box,
+    box_as_line,
+    box_from_angles,
+    box_from_line,
+    in_box_frame,
+)
 from mdl.runtime.formats.fields import Fields
 from mdl.runtime.formats.gromos.blocks import Block, BlockFile
 from mdl.runtime.model.arrays import Floats
 from mdl.runtime.model.system import Atoms, Configuration
 
+SIGNATURE = "Written by mdl"
 _LABEL_WIDTH = 24
-
-
-@dataclass(frozen=True)
-class ConfigurationFile:
-    configuration: Configuration
-    positions_at: Location
-    box_at: Location
+_OCTAHEDRON = np.array(
+    [[1, 0, 0], [0, 1, 0], [0.5, 0.5, 0.5]]
+)  # its lattice, from that of its cube
 
 
 def read_configuration(path: Path) -> ConfigurationFile:
     """Other blocks hold the state of methods, which only matters to a run that uses them."""
     file = BlockFile(path, "configuration")
     block = file.take("POSITIONRED" if "POSITIONRED" in file else "POSITION")
-    positions, velocities = _vectors(block), None
+    positions, velocities = read_vectors(block), None
     for name in {"VELOCITY", "VELOCITYRED"} & file.unread.keys():
-        velocities = _vectors(moving := file.take(name))
+        velocities = read_vectors(moving := file.take(name))
         if len(velocities) != len(positions):
             message = f"{name} has {len(velocities)} atoms, but {block.name} has {len(positions)}"
             raise InputError(message, moving.where)
     box, box_at = None, Location(path)
-    for name, read in ("BOX", _plain_box), ("GENBOX", _general_box):
+    for name, read in ("BOX", box_from_line), ("GENBOX", general_box):
         if name in file:
             box_at = file.unread[name].where
             with file.read(name) as fields:
                 box = read(fields)
-    return ConfigurationFile(Configuration(positions, velocities, box), block.where, box_at)
+    return ConfigurationFile(
+        in_box_frame(positions, velocities, box), block.where, box_at, file.unread
+    )
 
 
-def _vectors(block: Block) -> Floats:
+def read_vectors(block: Block) -> Floats:
     labelled = not block.name.endswith("RED")
     rows = []
     for number, text in block.lines:
@@ -66,59 +73,64 @@ def _vectors(block: Block) -> Floats:
     return np.array([[fields.real(axis) for axis in "xyz"] for _ in rows])
 
 
-def _plain_box(fields: Fields) -> Floats | None:
-    edges = [fields.real("an edge", 0) for _ in range(3)]
-    for _ in range(6 if len(fields) else 0):
-        fields.require_off("an off-diagonal element", "a triclinic box")
-    return np.diag(edges) if any(edges) else None
-
-
-def _general_box(fields: Fields) -> Floats | None:
-    missing = {"2": "a triclinic box", "-1": "a truncated octahedron"}
-    periodic = fields.choice("NTB", {"0": False, "1": True}, missing)
-    edges = [fields.positive("an edge") if periodic else fields.real("an edge") for _ in range(3)]
-    for name, expected in ("an angle", 90), ("an Euler angle", 0):
-        for _ in range(3):
-            if abs(fields.real(name) - expected) > 1e-6 and periodic:
-                fields.fail(f"{name} of a rectangular box must be {expected}")
+def general_box(fields: Fields) -> Floats | None:
+    kind = fields.choice(
+        "NTB", {"0": "vacuum", "1": "rectangular", "2": "triclinic", "-1": "octahedron"}
+    )
+    edges = [
+        fields.real("an edge") if kind == "vacuum" else fields.positive("an edge") for _ in range(3)
+    ]
+    angles = [fields.real("an angle") for _ in range(3)]
+    if kind in ("rectangular", "octahedron") and not np.allclose(angles, 90):
+        fields.fail("the angles of a box that is not triclinic must be 90")
+    euler = [fields.real("an Euler angle") for _ in range(3)]
     for _ in range(3):
         fields.real("the origin")  # a periodic system is the same wherever its box starts
-    return np.diag(edges) if periodic else None
+    if kind == "vacuum":
+        return None
+    if (box := box_from_angles(edges, angles, euler)) is None:
+        fields.fail("no box has these angles")
+    return _OCTAHEDRON @ box if kind == "octahedron" else box
+
+
+def atom_labels(atoms: Atoms) -> list[str]:
+    rows = zip(atoms.residue_numbers.tolist(), atoms.residue_names, atoms.names, strict=True)
+    return [
+        f"{residue % 100000:5d} {residue_name:<5.5} {name:<5.5}{number % 10000000:7d}"
+        for number, (residue, residue_name, name) in enumerate(rows, 1)
+    ]
+
+
+def numbers(values: Iterable[float]) -> str:
+    return "".join(f" {value:14.9f}" for value in values)
+
+
+def time_block(step: int, time: float) -> list[str]:
+    return ["TIMESTEP", f"{step:15d} {time:19.9f}", "END"]
+
+
+def box_block(configuration: Configuration) -> list[str]:
+    box, kind, rows = configuration.box, 0, [[0.0] * 3, [90.0] * 3, [0.0] * 3]
+    if box is not None:
+        cube = np.linalg.solve(_OCTAHEDRON, box)
+        if np.allclose(cube, cube[0, 0] * np.eye(3), rtol=0, atol=1e-9):
+            kind, rows = -1, angles_of_box(replace(configuration, box=cube))
+        else:
+            kind, rows = 2 if np.tril(box, -1).any() else 1, angles_of_box(configuration)
+    return ["GENBOX", f"{kind:5d}", *map(numbers, [*rows, [0.0] * 3]), "END"]
 
 
 def configuration_lines(
     atoms: Atoms, configuration: Configuration, step: int, time: float, g96: bool
 ) -> Iterator[str]:
-    yield from ("TITLE", "Written by mdl", "END", "TIMESTEP", f"{step:15d} {time:19.9f}", "END")
-    labels = [
-        f"{residue % 100000:5d} {residue_name:<5.5} {name:<5.5}{number % 10000000:7d}"
-        for number, (residue, residue_name, name) in enumerate(
-            zip(atoms.residue_numbers.tolist(), atoms.residue_names, atoms.names, strict=True), 1
-        )
-    ]
+    yield from ("TITLE", SIGNATURE, "END", *time_block(step, time))
+    labels, box = atom_labels(atoms), configuration.box
     for name, vectors in (
         ("POSITION", configuration.positions),
         ("VELOCITY", configuration.velocities),
     ):
         if vectors is not None:
-            rows = zip(labels, vectors.tolist(), strict=True)
-            yield from (name, *(label + _numbers(row) for label, row in rows), "END")
-    box = configuration.box
-    edges = [0.0] * 3 if box is None else box.diagonal().tolist()
-    if g96:
-        yield from ("BOX", _numbers(edges), "END")
-    else:
-        angles, zeros = _numbers([90.0] * 3), _numbers([0.0] * 3)
-        yield from (
-            "GENBOX",
-            f"{int(box is not None):5d}",
-            _numbers(edges),
-            angles,
-            zeros,
-            zeros,
-            "END",
-        )
-
-
-def _numbers(values: list[float]) -> str:
-    return "".join(f" {value:14.9f}" for value in values)
+            rows = zip(labels, configuration.in_file_frame(vectors).tolist(), strict=True)
+            yield from (name, *(label + numbers(row) for label, row in rows), "END")
+    line = box_as_line(None if box is None else configuration.in_file_frame(box))
+    yield from ("BOX", numbers(line), "END") if g96 else box_block(configuration)

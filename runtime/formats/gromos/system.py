@@ -1,35 +1,51 @@
 """Builds the neutral system from a GROMOS topology and the choices of a run."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import astuple, replace
 from itertools import combinations
 
 import numpy as np
 
 from mdl.runtime.errors import InputError, Location
+from mdl.runtime.formats.gromos.electrostatics import LeftOut, electrostatics
 from mdl.runtime.formats.gromos.topology import Bonded, Topology
 from mdl.runtime.model.arrays import Flags, Floats, Ints
+from mdl.runtime.model.connectivity import made_whole
 from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import (
     Atoms,
+    Configuration,
     Constraints,
     CutoffGroups,
     ListedTerm,
     PairTerm,
     Partition,
     System,
+    energy_groups,
 )
 
 _LENNARD_JONES = "gromos.nonbonded.lennard_jones"
-_REACTION_FIELD = "gromos.nonbonded.reaction_field"
+_NOT_FOR_GROMOS = (
+    "coulomb_shifted",
+    "lj_cutoff",
+    "lj_modifier",
+    "lj_switch",
+    "dispersion_correction",
+)
 
 
 def build_system(
-    topology: Topology, settings: Settings, atoms: int, counted_at: Location
+    topology: Topology, settings: Settings, start: Configuration, counted_at: Location
 ) -> System:
-    """`atoms` is the number that the configuration holds."""
-    return _Builder(
-        topology, settings, _solvent_molecules(topology, settings, atoms, counted_at)
-    ).build()
+    settings.refuse([f"interactions.{name}" for name in _NOT_FOR_GROMOS], "a GROMOS topology")
+    if settings.interactions.electrostatics == "cutoff":
+        raise settings.error(
+            "interactions.electrostatics",
+            "a GROMOS topology has no plain cut-off",
+            'set rf_radius = "infinite"',
+        )
+    solvents = _solvent_molecules(topology, settings, len(start.positions), counted_at)
+    return _Builder(topology, settings, solvents).build(start)
 
 
 def _solvent_molecules(topology: Topology, settings: Settings, atoms: int, where: Location) -> int:
@@ -75,40 +91,81 @@ class _Builder:
             sorted(topology.exceptions.keys() - {*solute.excluded, *solute.third_neighbours})
         )
 
-    def build(self) -> System:
+    def build(self, start: Configuration) -> System:
         topology, solute = self._topology, self._topology.solute
         groups = {name: self._partition(ends) for name, ends in topology.group_ends.items()}
-        listed = [
-            *self._covalent_terms(),
-            *self._listed_lennard_jones(),
-            *self._listed_electrostatics(),
-        ]
-        c12, c6 = topology.lennard_jones[:2]
-        pair_terms = [
-            PairTerm(_LENNARD_JONES, "lj", {"c12": c12, "c6": c6}),
-            PairTerm(_REACTION_FIELD, "coulomb", self._field_parameters()),
-        ]
+        left_out = LeftOut(
+            _pairs(solute.excluded),
+            _pairs(solute.third_neighbours),
+            self._special,
+            self._within_solvent,
+        )
         from_first = [(0, other) for other in range(1, len(topology.solvent))]
-        left_out = _pairs([*solute.excluded, *solute.third_neighbours])
-        return System(
+        system = System(
             atoms=self._atoms,
-            bonds=np.concatenate([topology.bonds.atoms, self._in_each_solvent(from_first)]),
+            bonds=np.concatenate(
+                [
+                    topology.bonds.atoms,
+                    topology.dipole_bonds.atoms,
+                    self._in_each_solvent(from_first),
+                ]
+            ),
             molecules=groups["SOLUTEMOLECULES"],
             cutoff_groups=self._cutoff_groups(),
-            energy_groups=Partition(
-                np.array([0, *(self._choices.energy_group_ends or [len(self._atoms)])])
-            ),
+            energy_groups=energy_groups(self._settings, len(self._atoms)),
             temperature_groups=groups["TEMPERATUREGROUPS"],
             pressure_groups=groups["PRESSUREGROUPS"],
-            exclusions=np.concatenate([left_out, self._special, self._within_solvent]),
+            exclusions=np.concatenate(astuple(left_out)),
+            listed_terms=(),
+            pair_terms=(),
+            constraints=tuple(self._constraints()),
+            boltzmann=topology.boltzmann,
+            special_pairs=self._special,
+            pressure_factor=self._pressure_factor(),
+        )
+        listed, pair_terms = (
+            [*self._covalent_terms(), *self._listed_lennard_jones()],
+            [self._lennard_jones()],
+        )
+        if "coulomb" not in self._omitted:
+            whole = replace(start, positions=made_whole(system, start.positions, start.box))
+            found = electrostatics(
+                topology, self._settings, self._atoms, left_out, whole, system.cutoff_groups.groups
+            )
+            listed, pair_terms = listed + found.listed, [*pair_terms, found.pairs]
+            system = replace(system, lattice_sum=found.reciprocal)
+        return replace(
+            system,
             listed_terms=tuple(
                 term for term in listed if term.label.removesuffix("14") not in self._omitted
             ),
             pair_terms=tuple(term for term in pair_terms if term.label not in self._omitted),
-            constraints=tuple(self._constraints()),
-            boltzmann=topology.boltzmann,
-            special_pairs=self._special,
         )
+
+    def _lennard_jones(self) -> PairTerm:
+        if self._choices.coarse_graining != "martini":
+            c12, c6 = self._topology.lennard_jones[:2]
+            return PairTerm(_LENNARD_JONES, "lj", {"c12": c12, "c6": c6})
+        if self._topology.coarse_lennard_jones is None:
+            raise self._settings.error(
+                "interactions.coarse_graining",
+                "NTCGRAN 1 needs a CGPARAMETERS block in the topology",
+            )
+        c12, c6 = self._topology.coarse_lennard_jones
+        radius = self._choices.rf_radius or self._settings.search.cutoff
+        return PairTerm(
+            "gromos.coarse.martini_lennard_jones", "lj", {"c12": c12, "c6": c6, "radius": radius}
+        )
+
+    def _pressure_factor(self) -> float:
+        factors = np.ones(len(self._atoms))
+        for first, stop, molecules in (
+            self._topology.beads
+            if self._choices.coarse_graining in ("supramolecular", "mixed")
+            else ()
+        ):
+            factors[first:stop] = molecules
+        return float(factors.mean())
 
     def _make_atoms(self) -> Atoms:
         topology, solvents = self._topology, len(self._solvent_starts)
@@ -144,10 +201,6 @@ class _Builder:
         )
 
     def _cutoff_groups(self) -> CutoffGroups:
-        if self._choices.cutoff_by == "atom":
-            return CutoffGroups(
-                Partition(np.arange(len(self._atoms) + 1)), np.ones(len(self._atoms), np.int64)
-            )
         groups = self._partition(self._topology.solute.charge_group_ends)
         return CutoffGroups(
             groups, np.where(self._atoms.is_solvent[groups.bounds[:-1]], 1, groups.sizes)
@@ -166,11 +219,12 @@ class _Builder:
         source, chosen = topology.bonds, self._is_constrained()
         if choices.constrained_bonds == "listed":
             source, chosen = topology.constraints, np.ones(len(topology.constraints.atoms), bool)
-        lengths = topology.bond_types[source.types[chosen], 2]
-        yield Constraints("shake", source.atoms[chosen], lengths, choices.solute_tolerance)
+        _, stiffness, lengths = topology.bond_types[source.types[chosen]].T
+        yield Constraints(choices.solute_solver, source.atoms[chosen], lengths, stiffness)
         lengths = np.tile([*topology.solvent_constraints.values()], len(self._solvent_starts))
-        pairs = self._in_each_solvent(topology.solvent_constraints)
-        yield Constraints(choices.solvent_solver, pairs, lengths, choices.solvent_tolerance)
+        yield Constraints(
+            choices.solvent_solver, self._in_each_solvent(topology.solvent_constraints), lengths
+        )
 
     def _covalent_terms(self) -> Iterator[ListedTerm]:
         topology, choices = self._topology, self._choices
@@ -186,6 +240,10 @@ class _Builder:
         column, spec = int(choices.bond_form == "harmonic"), f"{choices.bond_form}_bond"
         bonds = term("bond", spec, topology.bonds, topology.bond_types, force_constant=column, b0=2)
         yield bonds.only(~self._is_constrained())
+        leashes = term(
+            "bond", "", topology.dipole_bonds, topology.bond_types, force_constant=1, b0=2
+        )
+        yield replace(leashes, spec="gromos.coarse.dipole_bond")
         column, spec = int(choices.angle_form == "harmonic"), f"{choices.angle_form}_angle"
         yield term(
             "angle", spec, topology.angles, topology.angle_types, force_constant=column, theta0=2
@@ -221,25 +279,3 @@ class _Builder:
         yield ListedTerm(_LENNARD_JONES, "lj14", pairs, {"c12": values[0], "c6": values[1]})
         values = np.reshape([*others.values()], (-1, 2)).T
         yield ListedTerm(_LENNARD_JONES, "lj", _pairs(others), {"c12": values[0], "c6": values[1]})
-
-    def _field_parameters(self) -> dict[str, float]:
-        choices = self._choices
-        return {
-            "coulomb_constant": self._topology.coulomb_constant,
-            "inverse_permittivity": 1 / choices.rf_permittivity,
-            "kappa": choices.rf_kappa,
-            "inverse_radius": 1 / (choices.rf_radius or self._settings.search.cutoff),
-        }
-
-    def _listed_electrostatics(self) -> Iterator[ListedTerm]:
-        solute, parameters = self._topology.solute, self._field_parameters()
-        yield ListedTerm(_REACTION_FIELD, "coulomb14", _pairs(solute.third_neighbours), parameters)
-        yield ListedTerm(_REACTION_FIELD, "coulomb", self._special, parameters)
-        if self._choices.rf_on_excluded and parameters["inverse_radius"]:
-            for spec, atoms in (
-                ("excluded_field", _pairs(solute.excluded)),
-                ("self_field", np.arange(len(solute.atoms))[:, None]),
-                ("solvent_field", self._within_solvent),
-            ):
-                charged = atoms[self._atoms.charges[atoms].all(axis=1)]
-                yield ListedTerm(f"gromos.nonbonded.{spec}", "coulomb", charged, parameters)

@@ -17,7 +17,7 @@ from mdl.runtime.model.arrays import Floats, Ints
 T = TypeVar("T")
 _DEGREE = math.pi / 180
 # Parameters that act only if the input file switches their method on.
-_DORMANT = ("CGPARAMETERS", "SOLUTEPOLARISATION", "SOLVENTPOLARISATION", "SASAPARAMETERS")
+_DORMANT = ("SOLUTEPOLARISATION", "SOLVENTPOLARISATION", "SASAPARAMETERS")
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,9 @@ class Topology:
     dihedrals: Bonded
     constraints: Bonded
     lennard_jones: Floats  # c12, c6 and the same for third neighbours, each by type and type
+    coarse_lennard_jones: Floats | None  # c12 and c6
+    dipole_bonds: Bonded
+    beads: list[tuple[int, int, int]]  # ranges of atoms, and the molecules that each stands for
     exceptions: dict[tuple[int, int], tuple[float, float]]
     group_ends: dict[str, list[int]]  # by block
     solvent: list[Atom]
@@ -102,7 +105,12 @@ def read_topology(path: Path) -> Topology:
         impropers=_bonded(file, "IMPDIHEDRAL", 4, count, len(improper_types)),
         dihedrals=_bonded(file, "DIHEDRAL", 4, count, len(dihedral_types)),
         constraints=_bonded(file, "CONSTRAINT", 2, count, len(bond_types), required=False),
-        lennard_jones=_lennard_jones(file, len(type_names)),
+        lennard_jones=_lennard_jones(file, "LJPARAMETERS", "C12 C6 CS12 CS6", len(type_names)),
+        coarse_lennard_jones=_lennard_jones(file, "CGPARAMETERS", "C12 C6", len(type_names))
+        if "CGPARAMETERS" in file
+        else None,
+        dipole_bonds=_bonded(file, "BONDDP", 2, count, len(bond_types), required=False),
+        beads=_beads(file, count),
         exceptions=_by_pair(file, "LJEXCEPTIONS", count, lambda f: (f.real("C12"), f.real("C6"))),
         group_ends={
             name: _group_ends(file, name, count)
@@ -228,16 +236,32 @@ def _distinct(fields: Fields, count: int, atoms: int) -> list[int]:
     return members
 
 
-def _lennard_jones(file: BlockFile, types: int) -> Floats:
-    with file.read("LJPARAMETERS") as fields:
+def _beads(file: BlockFile, atoms: int) -> list[tuple[int, int, int]]:
+    ranges: list[tuple[int, int, int]] = []
+    if "CGSOLUTE" in file:
+        with file.read("CGSOLUTE") as fields:
+            for _ in range(fields.integer("the count", 0)):
+                first = fields.integer("the first atom", 1, atoms)
+                ranges.append(
+                    (
+                        first - 1,
+                        fields.integer("the last atom", first, atoms),
+                        fields.integer("MSCALE", 1),
+                    )
+                )
+    return ranges
+
+
+def _lennard_jones(file: BlockFile, name: str, columns: str, types: int) -> Floats:
+    with file.read(name) as fields:
         pairs = types * (types + 1) // 2
         fields.integer("NRATT2", pairs, pairs)
-        table = np.full((4, types, types), np.nan)
+        table = np.full((len(columns.split()), types, types), np.nan)
         for _ in range(pairs):
-            a, b = (fields.integer(name, 1, types) - 1 for name in ("IAC", "JAC"))
+            a, b = (fields.integer(each, 1, types) - 1 for each in ("IAC", "JAC"))
             if not np.isnan(table[0, a, b]):
                 fields.fail(f"the types {a + 1} and {b + 1} are listed twice")
-            table[:, a, b] = table[:, b, a] = [fields.real(n) for n in ("C12", "C6", "CS12", "CS6")]
+            table[:, a, b] = table[:, b, a] = [fields.real(n) for n in columns.split()]
     return table
 
 

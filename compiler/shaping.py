@@ -1,0 +1,30 @@
+"""The charge-shaping functions of lattice sums."""
+
+from dataclasses import dataclass
+
+from mdl.compiler.cache import remember
+from mdl.compiler.library import function_graph
+from mdl.compiler.tables import ARGUMENT
+from mdl.dsl.graph import Node
+
+GAUSSIAN = -1  # the polynomials are numbered from 0 to 10
+
+
+@dataclass(frozen=True)
+class Shaping:
+    switch: Node  # of distance over width: the share of 1/r that is left in real space
+    transform: Node  # of wave number times width
+    background: float  # A1 is minus this, times pi width^2 / volume
+    at_centre: float  # A3 is minus this, over the width
+
+
+def shaping(number: int) -> Shaping:
+    name = "gaussian" if number == GAUSSIAN else f"polynomial_{number}"
+    (profile,) = function_graph(f"shapes.{name}", [ARGUMENT])
+
+    def derive() -> Shaping:
+        from mdl.compiler.calculus.shaping import derive_shaping  # a warm run never loads SymPy
+
+        return derive_shaping(profile, truncated=number != GAUSSIAN)
+
+    return remember("shapings", profile, derive)

@@ -1,0 +1,83 @@
+"""LINCS (Hess et al., 1997): project out the motion along the old bonds, then correct for rotation.
+
+Each projection inverts the constraints' coupling matrix by a power series of a fixed order.
+"""
+
+from mdl.compiler.embedded import F64, I32, Array, Value, Variable, Vector, loop
+from mdl.compiler.embedded.vectors import AXES
+from mdl.runtime.constraints.common import (
+    cluster_atoms,
+    lengths,
+    mobility,
+    most_stretched,
+    new_position,
+    old_position,
+    own_clusters,
+    place,
+    report,
+)
+
+_WORST_ERROR = 0.2  # of a squared length; only a run that is failing gets near it
+
+# For each constraint: its old direction, the root of its reduced mass, and the series so far.
+_work = Array("prepared", F64, None, 8)
+_ROOT_MASS, _SOLUTION, _TERMS = 3, 4, 5
+_starts, _partners = Array("coupling_starts", I32, None), Array("coupling_partners", I32, None)
+_couplings = Array("couplings", F64, 2, None)  # the part that masses give, and this step's value
+
+
+def lincs(order: int, corrections: int) -> None:
+    for span in own_clusters():
+        for at in loop(*span):
+            a, b = cluster_atoms[0, at], cluster_atoms[1, at]
+            root_mass = (mobility(a) + mobility(b)).rsqrt()
+            for field, value in enumerate([*(old_position(b) - old_position(a)).unit(), root_mass]):
+                _work[at, field] = value
+        for at in loop(*span):
+            for link in loop(_starts[at], _starts[at + 1]):
+                _couplings[1, link] = _couplings[0, link] * _direction(at).dot(
+                    _direction(_partners[link])
+                )
+        worst = most_stretched(*span)
+
+        for at in loop(*span):
+            _start_series(at, lengths[0, at] - _bond(at).dot(_direction(at)))
+        _solve_and_move(span, order)
+        for _ in loop(0, corrections):
+            for at in loop(*span):
+                length, bond = lengths[0, at], _bond(at)
+                _start_series(
+                    at, (2 * length * length - bond.dot(bond)).at_least(0).sqrt() - length
+                )
+            _solve_and_move(span, order)
+        for at in loop(*span):
+            error = _bond(at).dot(_bond(at)) / (lengths[0, at] * lengths[0, at]) - 1
+            report(~(abs(error) < _WORST_ERROR), cluster_atoms[0, worst], cluster_atoms[1, worst])
+
+
+def _direction(at: Value) -> Vector:
+    return Vector(_work[at, axis] for axis in AXES)
+
+
+def _bond(at: Value) -> Vector:
+    return new_position(cluster_atoms[1, at]) - new_position(cluster_atoms[0, at])
+
+
+def _start_series(at: Value, shortfall: Value) -> None:
+    _work[at, _SOLUTION] = _work[at, _TERMS] = shortfall * _work[at, _ROOT_MASS]
+
+
+def _solve_and_move(span: tuple[Value, Value], order: int) -> None:
+    for power in loop(0, order):
+        last, following = _TERMS + (power & 1), _TERMS + 1 - (power & 1)
+        for at in loop(*span):
+            term = Variable(0.0, F64)
+            for link in loop(_starts[at], _starts[at + 1]):
+                term += _couplings[1, link] * _work[_partners[link], last]
+            _work[at, following] = term
+            _work[at, _SOLUTION] += term
+    for at in loop(*span):
+        push = _direction(at) * (_work[at, _SOLUTION] * _work[at, _ROOT_MASS])
+        a, b = cluster_atoms[0, at], cluster_atoms[1, at]
+        place(a, new_position(a) - push * mobility(a))
+        place(b, new_position(b) + push * mobility(b))

@@ -1,0 +1,1 @@
+"""GROMACS topologies, coordinates, run parameters and index files."""

@@ -1,0 +1,81 @@
+"""The function numbers of a topology's directives: the spec for each, and its columns."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Form:
+    spec: str
+    label: str
+    columns: str  # its parameters in the order of a line
+    connects: bool = False  # counts as a bond when exclusions are made
+
+    @property
+    def names(self) -> list[str]:
+        return self.columns.split()
+
+
+IN_DEGREES = dict.fromkeys(("theta0", "xi0", "phase", "phi0", "theta"), math.pi / 180)
+TABLE_NUMBER = "table"
+_GROMOS, _OWN, _SITES = "gromos.bonded.", "gromacs.bonded.", "gromacs.sites."
+_BOND_TABLE = "tabulated.bond_table", "bond", f"{TABLE_NUMBER} scale"
+_PERIODIC = _GROMOS + "torsion"
+
+ARITIES = {
+    **dict.fromkeys(("bonds", "pairs", "constraints", "virtual_sites1"), 2),
+    **dict.fromkeys(("angles", "virtual_sites2"), 3),
+    **dict.fromkeys(("dihedrals", "virtual_sites3"), 4),
+    **dict.fromkeys(("cmap", "virtual_sites4"), 5),
+    "settles": 1,
+}
+FORMS: dict[str, dict[int, Form]] = {
+    "bonds": {
+        1: Form(_GROMOS + "harmonic_bond", "bond", "b0 force_constant", connects=True),
+        2: Form(_GROMOS + "quartic_bond", "bond", "b0 force_constant", connects=True),
+        3: Form(_OWN + "morse_bond", "bond", "b0 depth beta", connects=True),
+        4: Form(_OWN + "cubic_bond", "bond", "b0 force_constant cubic", connects=True),
+        5: Form("", "", "", connects=True),
+        6: Form(_GROMOS + "harmonic_bond", "spring", "b0 force_constant"),
+        7: Form(_OWN + "fene_bond", "bond", "longest force_constant", connects=True),
+        8: Form(*_BOND_TABLE, connects=True),
+        9: Form(*_BOND_TABLE),
+    },
+    "pairs": {1: Form("", "", "v w"), 2: Form("", "", "fudge first second v w")},
+    "angles": {
+        1: Form(_GROMOS + "harmonic_angle", "angle", "theta0 force_constant"),
+        2: Form(_GROMOS + "cosine_angle", "angle", "theta0 force_constant"),
+        3: Form(_OWN + "bond_bond", "angle", "first_length second_length force_constant"),
+        4: Form(_OWN + "bond_angle", "angle", "first_length second_length span force_constant"),
+        5: Form(_OWN + "urey_bradley", "angle", "theta0 force_constant span span_constant"),
+        6: Form(_OWN + "quartic_angle", "angle", "theta0 c0 c1 c2 c3 c4"),
+        8: Form("tabulated.angle_table", "angle", f"{TABLE_NUMBER} scale"),
+        10: Form(_OWN + "restricted_bending", "angle", "theta0 force_constant"),
+    },
+    "dihedrals": {
+        1: Form(_PERIODIC, "dihedral", "phase force_constant multiplicity"),
+        2: Form(_GROMOS + "improper", "improper", "xi0 force_constant"),
+        3: Form(_OWN + "ryckaert_bellemans", "dihedral", "c0 c1 c2 c3 c4 c5"),
+        4: Form(_PERIODIC, "improper", "phase force_constant multiplicity"),
+        5: Form(_OWN + "fourier_dihedral", "dihedral", "c1 c2 c3 c4"),
+        8: Form("tabulated.dihedral_table", "dihedral", f"{TABLE_NUMBER} scale"),
+        9: Form(_PERIODIC, "dihedral", "phase force_constant multiplicity"),
+        10: Form(_OWN + "restricted_torsion", "dihedral", "phi0 force_constant"),
+        11: Form(_OWN + "bending_torsion", "dihedral", "force_constant a0 a1 a2 a3 a4"),
+    },
+    "cmap": {1: Form(_OWN + "cmap", "cmap", TABLE_NUMBER)},
+    "constraints": {1: Form("", "", "b0", connects=True), 2: Form("", "", "b0")},
+    "settles": {1: Form("", "", "to_hydrogen between_hydrogens")},
+    "virtual_sites1": {1: Form(_SITES + "on_atom", "", "")},
+    "virtual_sites2": {
+        1: Form(_SITES + "on_line", "", "a"),
+        2: Form(_SITES + "on_line_at_distance", "", "d"),
+    },
+    "virtual_sites3": {
+        1: Form(_SITES + "in_plane", "", "a b"),
+        2: Form(_SITES + "in_plane_at_distance", "", "a d"),
+        3: Form(_SITES + "at_angle_and_distance", "", "theta d"),
+        4: Form(_SITES + "out_of_plane", "", "a b c"),
+    },
+    "virtual_sites4": {2: Form(_SITES + "along_normal", "", "a b c")},
+}

@@ -1,0 +1,81 @@
+"""GROMACS coordinates (.gro): fixed columns, whose width the first atom's line shows."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.formats.boxes import ConfigurationFile, box_as_line, box_from_line, in_box_frame
+from mdl.runtime.formats.fields import Fields
+from mdl.runtime.formats.gromos.configuration import SIGNATURE
+from mdl.runtime.formats.text import read_text
+from mdl.runtime.model.arrays import Floats
+from mdl.runtime.model.system import Atoms, Configuration
+
+_LABEL_WIDTH = 20
+
+
+def read_gro(path: Path) -> ConfigurationFile:
+    """Of several frames, the first."""
+    lines = read_text(path).rstrip().split("\n")
+    count = Fields("the second line", path, [(2, line) for line in lines[1:2]], 2).integer(
+        "the number of atoms", 1
+    )
+    if len(lines) < count + 3:
+        raise InputError(
+            f"the file ends here, before its {count} atoms and the box", Location(path, len(lines))
+        )
+    table = _columns(path, lines[2 : 2 + count])
+    fields = Fields("the box", path, [(count + 3, lines[count + 2])], count + 3)
+    box = box_from_line(fields)
+    fields.finish()
+    configuration = in_box_frame(table[:, :3], table[:, 3:] if table.shape[1] == 6 else None, box)
+    return ConfigurationFile(configuration, Location(path, 2), fields.where)
+
+
+def _columns(path: Path, lines: list[str]) -> Floats:
+    first = lines[0].rstrip()
+    points = [at for at, letter in enumerate(first) if letter == "." and at >= _LABEL_WIDTH]
+    if len(points) < 3 or points[2] - points[1] != points[1] - points[0]:
+        raise InputError(
+            "an atom's line holds 20 characters of labels, then x, y and z in equal widths",
+            Location(path, 3),
+        )
+    width, count = points[1] - points[0], 6 if len(points) > 3 else 3
+    text = "".join(
+        line[_LABEL_WIDTH : _LABEL_WIDTH + count * width].ljust(count * width) for line in lines
+    )
+    try:
+        table = np.frombuffer(text.encode("ascii"), f"S{width}").astype(float).reshape(-1, count)
+        if np.isfinite(table).all():
+            return table
+    except ValueError:
+        pass  # the slow way knows which line is at fault
+    rows = []
+    for number, line in enumerate(lines, 3):
+        words = " ".join(
+            line[at : at + width] for at in range(_LABEL_WIDTH, _LABEL_WIDTH + count * width, width)
+        )
+        fields = Fields("an atom's line", path, [(number, words)], number)
+        rows.append([fields.real(name) for name in ("x", "y", "z", "vx", "vy", "vz")[:count]])
+        fields.finish()
+    return np.array(rows)
+
+
+def gro_lines(atoms: Atoms, configuration: Configuration, step: int, time: float) -> Iterator[str]:
+    yield f"{SIGNATURE} t= {time:.5f} step= {step}"
+    yield f"{len(configuration.positions):5d}"
+    turned, box, residues = (
+        configuration.in_file_frame,
+        configuration.box,
+        atoms.residue_numbers.tolist(),
+    )
+    velocities = (
+        None if configuration.velocities is None else turned(configuration.velocities).tolist()
+    )
+    for at, (x, y, z) in enumerate(turned(configuration.positions).tolist()):
+        label = f"{residues[at] % 100000:5d}{atoms.residue_names[at]:<5.5}{atoms.names[at]:>5.5}"
+        motion = "".join(f"{part:8.4f}" for part in velocities[at]) if velocities else ""
+        yield f"{label}{(at + 1) % 100000:5d}{x:8.3f}{y:8.3f}{z:8.3f}{motion}"
+    yield "".join(f" {number:9.5f}" for number in box_as_line(None if box is None else turned(box)))

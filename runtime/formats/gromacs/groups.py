@@ -1,0 +1,138 @@
+"""Named groups of atoms: those of an index file (.ndx), or else the ones that GROMACS makes itself."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mdl.dsl.diagnostics import suggest
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.formats.fields import Fields
+from mdl.runtime.formats.gromacs.molecules import WATER_NAMES
+from mdl.runtime.formats.gromacs.preprocessor import library_folders
+from mdl.runtime.formats.text import read_text
+from mdl.runtime.model.arrays import Flags, Ints
+from mdl.runtime.model.system import Atoms
+
+_RESIDUE_KINDS = {
+    **dict.fromkeys(WATER_NAMES, "Water"),
+    **dict.fromkeys(["NA", "CL", "K", "MG", "CA", "ZN", "LI", "RB", "CS", "NA+", "CL-"], "Ion"),
+    **dict.fromkeys(
+        [
+            "ALA",
+            "ARG",
+            "ASN",
+            "ASP",
+            "CYS",
+            "GLN",
+            "GLU",
+            "GLY",
+            "HIS",
+            "ILE",
+            "LEU",
+            "LYS",
+            "MET",
+            "PHE",
+            "PRO",
+            "SER",
+            "THR",
+            "TRP",
+            "TYR",
+            "VAL",
+        ],
+        "Protein",
+    ),
+    **dict.fromkeys(
+        [
+            "HID",
+            "HIE",
+            "HIP",
+            "HSD",
+            "HSE",
+            "HSP",
+            "CYX",
+            "LYSH",
+            "HISA",
+            "HISB",
+            "HISH",
+            "ACE",
+            "NME",
+            "NH2",
+        ],
+        "Protein",
+    ),
+}
+_BACKBONES = {"C-alpha": {"CA"}, "Backbone": {"N", "CA", "C"}}
+
+
+class Groups:
+    def __init__(self, atoms: Atoms, index: Path | None) -> None:
+        self._atoms = atoms
+        self._groups = {"System": np.ones(len(atoms), bool)} | (
+            _read_index(index, len(atoms)) if index else {}
+        )
+        self._has_all = index is not None
+
+    def find(self, name: str, where: Location | None) -> Flags:
+        matches = [chosen for key, chosen in self._groups.items() if key.lower() == name.lower()]
+        if not matches and not self._has_all:
+            self._groups, self._has_all = self._groups | _default_groups(self._atoms), True
+            return self.find(name, where)
+        if not matches:
+            raise InputError(f"there is no group `{name}`", where, suggest(name, self._groups))
+        return matches[-1]
+
+    def numbered(self, names: Sequence[str], where: Location | None) -> Ints:
+        """Each atom's group. Atoms in none of them get the next number."""
+        numbers = np.full(len(self._atoms), len(names))
+        for number, name in enumerate(names):
+            chosen = self.find(name, where)
+            if (twice := chosen & (numbers < len(names))).any():
+                raise InputError(
+                    f"atom {twice.argmax() + 1} is in both `{names[numbers[twice.argmax()]]}` and `{name}`",
+                    where,
+                )
+            numbers[chosen] = number
+        return numbers
+
+
+def _read_index(path: Path, atoms: int) -> dict[str, Flags]:
+    groups: dict[str, Flags] = {}
+    chosen = None
+    for number, whole in enumerate(read_text(path).split("\n"), 1):
+        text = whole.partition(";")[0].strip()
+        if text.startswith("["):
+            groups.setdefault(text.strip("[] \t"), chosen := np.zeros(atoms, bool))
+        elif text and chosen is None:
+            raise InputError("expected the name of a group, in brackets", Location(path, number))
+        elif chosen is not None:
+            fields = Fields("the group", path, [(number, text)], number)
+            chosen[[fields.integer("an atom", 1, atoms) - 1 for _ in range(len(fields))]] = True
+    return groups
+
+
+def _default_groups(atoms: Atoms) -> dict[str, Flags]:
+    kinds = dict(_RESIDUE_KINDS)
+    for path in [
+        folder / "residuetypes.dat"
+        for folder in library_folders()
+        if (folder / "residuetypes.dat").is_file()
+    ][:1]:
+        kinds |= {
+            words[0].upper(): words[1]
+            for words in map(str.split, read_text(path).split("\n"))
+            if len(words) == 2
+        }
+    residues, names = np.array(atoms.residue_names), np.array(atoms.names)
+    of_atom = np.array([kinds.get(name.upper(), "Other") for name in atoms.residue_names])
+    groups = {name: residues == name for name in np.unique(residues[of_atom != "Protein"]).tolist()}
+    groups |= {kind: of_atom == kind for kind in np.unique(of_atom).tolist()}
+    protein, water = of_atom == "Protein", of_atom == "Water"
+    groups |= {
+        "non-Protein": ~protein,
+        "non-Water": ~water,
+        "Water_and_ions": water | (of_atom == "Ion"),
+    }
+    groups |= {name: protein & np.isin(names, [*members]) for name, members in _BACKBONES.items()}
+    groups["Protein-H"] = protein & ~np.char.startswith(np.char.lstrip(names, "0123456789"), "H")
+    return {name: chosen for name, chosen in groups.items() if chosen.any()}

@@ -1,0 +1,94 @@
+"""The keys and values of run parameters (.mdp), in which case, `-` and `_` make no difference."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypeVar
+
+from mdl.dsl.diagnostics import suggest
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.formats.fields import Fields
+from mdl.runtime.formats.text import read_text
+
+T = TypeVar("T")
+
+
+def plain(word: str) -> str:
+    return word.lower().replace("-", "").replace("_", "")
+
+
+class MdpFile:
+    def __init__(self, path: Path | None) -> None:
+        self._path = path or Path("the defaults")
+        self._entries: dict[str, tuple[str, int, str]] = {}
+        self._asked: dict[str, str] = {}
+        for number, whole in enumerate(read_text(path).split("\n") if path else (), 1):
+            key, equals, value = (part.strip() for part in whole.partition(";")[0].partition("="))
+            if (key or value) and not (key and equals):
+                raise InputError("expected `key = value`", Location(self._path, number))
+            if plain(key) in self._entries and value:
+                raise InputError(f"`{key}` is given twice", Location(self._path, number))
+            if value:
+                self._entries[plain(key)] = key, number, value
+
+    def where(self, key: str) -> Location | None:
+        return (
+            Location(self._path, self._entries[plain(key)][1])
+            if plain(key) in self._entries
+            else None
+        )
+
+    def text(self, key: str, default: str = "") -> str:
+        self._asked[plain(key)] = key
+        return self._entries.get(plain(key), ("", 0, default))[2]
+
+    def fields(self, key: str, default: str = "") -> Fields:
+        number = self._entries.get(plain(key), ("", 0))[1]
+        return Fields(key, self._path, [(number, self.text(key, default))], number)
+
+    def real(self, key: str, default: float, low: float = -math.inf) -> float:
+        return self.reals(key, 1, str(default), low)[0]
+
+    def positive(self, key: str, default: float) -> float:
+        self.real(key, default)
+        return self.fields(key, str(default)).positive("it")
+
+    def reals(self, key: str, count: int, default: str = "", low: float = -math.inf) -> list[float]:
+        fields = self.fields(key, default)
+        if len(fields) != count:
+            raise InputError(
+                f"{key} needs {count} value{'s' * (count != 1)}, but has {len(fields)}",
+                self.where(key) or Location(self._path),
+            )
+        return [fields.real("it", low) for _ in range(count)]
+
+    def integer(
+        self, key: str, default: int, low: float = -math.inf, high: float = math.inf
+    ) -> int:
+        self.real(key, default)
+        return self.fields(key, str(default)).integer("it", low, high)
+
+    def choice(self, key: str, options: Mapping[str, T]) -> T:
+        """The first option is the default."""
+        value = self.text(key, next(iter(options)))
+        for name, meaning in options.items():
+            if plain(name) == plain(value):
+                return meaning
+        raise InputError(
+            f"{key} = {value} is unknown or not implemented",
+            self.where(key),
+            f"it can be {', '.join(options)}",
+        )
+
+    def switch(self, key: str) -> bool:
+        return self.choice(key, {"no": False, "yes": True})
+
+    def finish(self, inert: list[str], inert_prefixes: tuple[str, ...]) -> None:
+        """Refuses the keys that nobody asked for, apart from those that can have no effect."""
+        known = self._asked.keys() | set(map(plain, inert))
+        for name, (key, number, _) in self._entries.items():
+            if name not in known and not name.startswith(inert_prefixes):
+                hint = suggest(key, self._asked.values(), "remove it to run without it")
+                raise InputError(
+                    f"`{key}` is unknown or not implemented", Location(self._path, number), hint
+                )

@@ -1,0 +1,177 @@
+"""The run parameters that name groups of atoms, or that belong with those: baths, output, freezing."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mdl.dsl.units import UNITS
+from mdl.runtime.errors import InputError
+from mdl.runtime.formats.gromacs.groups import Groups
+from mdl.runtime.formats.gromacs.mdp import DYNAMICS, Parameters
+from mdl.runtime.model.arrays import Ints
+from mdl.runtime.model.settings import (
+    Barostat,
+    Bath,
+    BathRange,
+    Draft,
+    Series,
+    Settings,
+    Thermostat,
+    Use,
+)
+from mdl.runtime.model.system import System
+
+_BAR = UNITS["bar"].size
+
+
+class GroupSettings:
+    def __init__(
+        self, parameters: Parameters, groups: Groups, settings: Settings, system: System
+    ) -> None:
+        self._mdp, self._integrator, self._groups = parameters.mdp, parameters.integrator, groups
+        self._draft, self.system = Draft(settings), system
+        if self._mdp.text("energygrps"):
+            self.system = replace(
+                self.system,
+                energy_groups=np.unique(self._numbered("energygrps"), return_inverse=True)[1],
+            )
+        self._freeze()
+        self._series()
+        if self._integrator in DYNAMICS:
+            self._motion()
+            self._thermostat()
+            self._barostat()
+
+    @property
+    def settings(self) -> Settings:
+        return self._draft.settings
+
+    def _put(self, name: str, key: str, value: object) -> None:
+        if name not in self.settings.origins:  # else an mdl.toml has had its say already
+            self._draft.set(name, value, self._mdp.where(key))
+
+    def _numbered(self, key: str) -> Ints:
+        return self._groups.numbered(self._mdp.text(key).split(), self._mdp.where(key))
+
+    def _freeze(self) -> None:
+        names, axes = (
+            self._mdp.text("freezegrps").split(),
+            self._mdp.text("freezedim").upper().split(),
+        )
+        if not names:
+            return
+        if [word[0] for word in axes] != ["Y"] * 3 * len(names):
+            raise InputError(
+                "freezing along only some axes is not implemented",
+                self._mdp.where("freezedim") or self._mdp.where("freezegrps"),
+                "give Y Y Y for each group",
+            )
+        fixed = np.flatnonzero(self._numbered("freezegrps") < len(names))
+        constraints = tuple(each.without_fixed(fixed) for each in self.system.constraints)
+        self.system = replace(self.system, fixed=fixed, constraints=constraints)
+
+    def _series(self) -> None:
+        mdp = self._mdp
+        full = Series("trr", *(mdp.integer(key, 0, 0) for key in ("nstxout", "nstvout", "nstfout")))
+        compressed = Series(
+            "xtc", mdp.integer("nstxout-compressed", mdp.integer("nstxtcout", 0, 0), 0)
+        )
+        for key in ("compressed-x-grps", "xtc-grps"):
+            if names := mdp.text(key).split():
+                edges = np.flatnonzero(
+                    np.diff(self._numbered(key) < len(names), prepend=False, append=False)
+                )
+                compressed = replace(
+                    compressed, atoms=tuple(map(tuple, edges.reshape(-1, 2).tolist()))
+                )
+        self._put(
+            "output.series", "nstxout", tuple(each for each in (full, compressed) if each.intervals)
+        )
+
+    def _motion(self) -> None:
+        motion, groups = (
+            self.settings.remove_motion,
+            np.unique(self._numbered("comm-grps"), return_inverse=True)[1],
+        )
+        if motion == "rotation" and groups.any():
+            raise InputError(
+                "removing the rotation of several groups is not implemented",
+                self._mdp.where("comm-grps"),
+            )
+        self.system = replace(self.system, motion_groups=groups)
+        self._put(
+            "removed_freedom",
+            "comm-mode",
+            {"none": 0, "translation": 3, "rotation": 6}[motion] * int(groups.max() + 1),
+        )
+
+    def _every(self, key: str, shortest_time: float, steps_in_it: int) -> int:
+        if (every := self._mdp.integer(key, -1)) > 0:
+            return every
+        return int(np.clip(shortest_time / self.settings.timestep / steps_in_it + 1e-6, 1, 10))
+
+    def _thermostat(self) -> None:
+        mdp, is_langevin = self._mdp, self._integrator == "sd"
+        laws = {
+            "no": "",
+            "v-rescale": "thermostats.velocity_rescaling",
+            "berendsen": "gromacs.couplings.berendsen_before_kick",
+        }
+        if self._integrator != "md-vv":
+            laws["nose-hoover"] = "gromacs.couplings.nose_hoover_centred"
+        if not ((law := mdp.choice("tcoupl", laws)) or is_langevin):
+            return
+        count, of_atom = len(mdp.text("tc-grps").split()), self._numbered("tc-grps")
+        if of_atom.max() == count:
+            raise InputError(
+                f"atom {of_atom.argmax() + 1} is in none of the tc-grps",
+                mdp.where("tc-grps") or mdp.where("tcoupl") or mdp.where("integrator"),
+            )
+        times = [math.inf if time <= 0 else time for time in mdp.reals("tau-t", count)]
+        baths = tuple(map(Bath, mdp.reals("ref-t", count, low=0), times))
+        ends = np.append(np.flatnonzero(np.diff(of_atom)) + 1, len(of_atom)).tolist()
+        ranges = tuple(BathRange(end, int(of_atom[end - 1]), int(of_atom[end - 1])) for end in ends)
+        every = self._every("nsttcouple", min(times), 20 if "nose" in law else 5)
+        use = Use(law, {"every": every, "phase": int(self._integrator != "md-vv")})
+        self._put("thermostat", "tcoupl", Thermostat(baths, ranges, None if is_langevin else use))
+        if is_langevin and self.settings.integrator.spec == "integrators.baoab":
+            by_atom = {
+                "temperature": np.array([bath.temperature for bath in baths])[of_atom],
+                "friction": 1 / np.array(times)[of_atom],
+            }
+            self._draft.set("integrator", self.settings.integrator.given(by_atom))
+
+    def _barostat(self) -> None:
+        mdp = self._mdp
+        laws = {
+            "no": "",
+            "berendsen": "gromacs.couplings.berendsen_linear",
+            "C-rescale": "barostats.cell_rescaling",
+        }
+        if self._integrator != "md-vv":
+            laws["Parrinello-Rahman"] = "barostats.parrinello_rahman"
+        if not (law := mdp.choice("pcoupl", laws)):
+            return
+        axes = mdp.choice(
+            "pcoupltype",
+            {"isotropic": (1, 1, 1), "semiisotropic": (1, 1, 2), "anisotropic": (1, 2, 3)},
+        )
+        count, places = (6 if axes[2] == 3 else axes[2]), np.subtract(axes, 1)
+        # An isotropic run may carry the values of another kind of scaling, and takes the first.
+        given = {
+            key: mdp.reals(key, max(len(mdp.fields(key)), 1) if count == 1 else count)
+            for key in ("ref-p", "compressibility")
+        }
+        if count == 6 and any(given["compressibility"][3:]):
+            raise InputError(
+                "off-diagonal compressibilities are not implemented", mdp.where("compressibility")
+            )
+        pressure, compressibility = (np.array(values)[places] for values in given.values())
+        time = mdp.positive("tau-p", 1)
+        use = Use(law, {"every": self._every("nstpcouple", time, 20 if "parrinello" in law else 5)})
+        self._put(
+            "barostat",
+            "pcoupl",
+            Barostat(tuple(pressure * _BAR), time, tuple(compressibility / _BAR), axes, use),
+        )

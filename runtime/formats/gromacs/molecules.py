@@ -1,0 +1,168 @@
+"""Lays out the molecules of a topology as arrays over the whole system."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from mdl.runtime.errors import InputError
+from mdl.runtime.formats.gromacs.forms import ARITIES, FORMS
+from mdl.runtime.formats.gromacs.topology import Molecule, Topology
+from mdl.runtime.model.arrays import Floats, Ints
+from mdl.runtime.model.system import Atoms, Partition
+
+WATER_NAMES = frozenset({"SOL", "WAT", "HOH", "TIP3", "TIP4", "TIP5", "SPC", "T3P", "T4P", "W"})
+_LIGHT = 4.1  # u; hydrogen, even with some of its partner's mass
+_LARGEST_GROUP = 4
+
+
+class Layout:
+    def __init__(self, topology: Topology) -> None:
+        self._runs: list[tuple[Molecule, Ints]] = []
+        self.count = 0
+        for molecule, copies in topology.molecules:
+            self._runs.append((molecule, self.count + len(molecule.atoms) * np.arange(copies)))
+            self.count += len(molecule.atoms) * copies
+
+    def tuples(
+        self, of_molecule: Callable[[Molecule], Iterable[Iterable[int]]], arity: int
+    ) -> Ints:
+        local = [
+            np.array([*map(list, of_molecule(each))], np.int64).reshape(-1, arity)
+            for each, _ in self._runs
+        ]
+        shifted = [
+            starts[:, None, None] + rows
+            for (_, starts), rows in zip(self._runs, local, strict=True)
+        ]
+        return np.concatenate([rows.reshape(-1, arity) for rows in shifted])
+
+    def instances(self, directive: str, function: int) -> tuple[Ints, Floats]:
+        """The atoms and the values of every line of one kind."""
+        key, width = (directive, function), len(FORMS[directive][function].names)
+        values = [
+            np.tile(
+                np.reshape(each.instances[key].values, (len(each.instances[key].atoms), width)),
+                (len(starts), 1),
+            )
+            for each, starts in self._runs
+        ]
+        return self.tuples(
+            lambda each: each.instances[key].atoms, ARITIES[directive]
+        ), np.concatenate(values)
+
+    def kinds(self, *directives: str) -> list[tuple[str, int]]:
+        found = {
+            key for each, _ in self._runs for key, lines in each.instances.items() if lines.atoms
+        }
+        return [
+            (name, function)
+            for name in directives
+            for function in FORMS[name]
+            if (name, function) in found
+        ]
+
+    def partition(self, starts_in: Callable[[Molecule], Iterable[int]]) -> Partition:
+        starts = self.tuples(lambda each: ([atom] for atom in starts_in(each)), 1)
+        return Partition(np.append(starts, self.count))
+
+    def atoms(self) -> Atoms:
+        type_names = list(dict.fromkeys(atom.type for each, _ in self._runs for atom in each.atoms))
+        for molecule, _ in self._runs:
+            _check_masses(molecule)
+
+        def column(values_in: Callable[[Molecule], list[float]]) -> Floats:
+            return np.concatenate(
+                [np.tile(values_in(each), len(starts)) for each, starts in self._runs]
+            )
+
+        def opens_residue(each: Molecule) -> list[float]:
+            return [True, *(a.residue != b.residue for a, b in pairwise(each.atoms))]
+
+        return Atoms(
+            names=[
+                name
+                for each, starts in self._runs
+                for name in [atom.name for atom in each.atoms] * len(starts)
+            ],
+            residue_names=[
+                name
+                for each, starts in self._runs
+                for name in [atom.residue_name for atom in each.atoms] * len(starts)
+            ],
+            residue_numbers=np.cumsum(column(opens_residue), dtype=np.int64)
+            + self._runs[0][0].atoms[0].residue
+            - 1,
+            types=column(lambda each: [type_names.index(atom.type) for atom in each.atoms]).astype(
+                np.int64
+            ),
+            type_names=type_names,
+            masses=column(lambda each: [atom.mass for atom in each.atoms]),
+            charges=column(lambda each: [atom.charge for atom in each.atoms]),
+            is_solvent=column(lambda each: [_is_water(each)] * len(each.atoms)).astype(bool),
+        )
+
+
+def _is_water(molecule: Molecule) -> bool:
+    return all(atom.residue_name.upper() in WATER_NAMES for atom in molecule.atoms)
+
+
+def _site_links(molecule: Molecule) -> Iterator[tuple[int, int]]:
+    for (directive, _), instances in list(molecule.instances.items()):
+        if directive.startswith("virtual_sites"):
+            yield from ((atoms[1], atoms[0]) for atoms in instances.atoms)
+
+
+def _check_masses(molecule: Molecule) -> None:
+    sites = {site for _, site in _site_links(molecule)}
+    for number, atom in enumerate(molecule.atoms):
+        if (atom.mass == 0) != (number in sites):
+            cause = (
+                "a virtual site cannot have a mass"
+                if atom.mass
+                else "this atom has no mass, and is no virtual site"
+            )
+            raise InputError(cause, atom.where)
+
+
+def chemical_bonds(molecule: Molecule) -> Iterator[list[int]]:
+    for (directive, function), instances in list(molecule.instances.items()):
+        if FORMS[directive][function].connects:
+            yield from instances.atoms
+
+
+def all_links(molecule: Molecule) -> Iterator[Iterable[int]]:
+    """The bonds, and the pairs of a rigid water, which do not count as such for exclusions."""
+    yield from chemical_bonds(molecule)
+    for (oxygen,) in molecule.instances["settles", 1].atoms:
+        yield from ((oxygen, oxygen + 1), (oxygen, oxygen + 2))
+
+
+def excluded_pairs(molecule: Molecule) -> list[tuple[int, int]]:
+    partners = defaultdict(set)
+    for a, b in chemical_bonds(molecule):
+        partners[a].add(b)
+        partners[b].add(a)
+    pairs = {(min(pair), max(pair)) for pair in molecule.exclusions}
+    for atom in list(partners):
+        reached, front = {atom}, {atom}
+        for _ in range(min(molecule.excluded_bonds, len(molecule.atoms))):
+            front = set().union(*(partners[each] for each in front)) - reached
+            reached |= front
+        pairs.update((atom, other) for other in reached if other > atom)
+    return sorted(pairs)
+
+
+def compact_group_starts(molecule: Molecule) -> Iterator[int]:
+    """An atom with the hydrogens and sites that follow it and hang on it: they share neighbours."""
+    links = {frozenset(pair) for pair in [*all_links(molecule), *_site_links(molecule)]}
+    first = -_LARGEST_GROUP
+    for number, atom in enumerate(molecule.atoms):
+        if (
+            atom.mass > _LIGHT
+            or number - first >= _LARGEST_GROUP
+            or frozenset((first, number)) not in links
+        ):
+            first = number
+            yield number

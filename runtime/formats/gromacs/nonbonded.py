@@ -1,0 +1,117 @@
+"""The non-bonded terms that a GROMACS topology and the settings call for."""
+
+import numpy as np
+
+from mdl.runtime.formats.gromacs.force_field import ForceField
+from mdl.runtime.formats.gromacs.molecules import Layout
+from mdl.runtime.lattice.terms import METHODS, lattice_terms
+from mdl.runtime.model.arrays import Floats, Ints
+from mdl.runtime.model.settings import Settings
+from mdl.runtime.model.system import Atoms, LatticeSum, ListedTerm, PairTerm
+
+_ELECTRIC_CONSTANT = 138.935457644
+_OWN = "gromacs.nonbonded."
+_PLAIN = "gromos.nonbonded.lennard_jones"
+_MODIFIED = {
+    "none": _PLAIN,
+    "potential-shift": _OWN + "lj_shifted",
+    "potential-switch": _OWN + "lj_switched",
+    "force-switch": _OWN + "lj_force_switched",
+}
+
+
+def lennard_jones(table: Floats, settings: Settings) -> PairTerm:
+    choices = settings.interactions
+    cutoff = choices.lj_cutoff or settings.search.cutoff
+    if cutoff > settings.search.cutoff:
+        raise settings.error(
+            "interactions.lj_cutoff", "the Lennard-Jones cut-off cannot be the longer one"
+        )
+    if "switch" in choices.lj_modifier and not choices.lj_switch < cutoff:
+        raise settings.error("interactions.lj_switch", "the switch must start before the cut-off")
+    parameters: dict[str, float | Floats] = {
+        "c6": table[0],
+        "c12": table[1],
+        "cutoff": cutoff,
+        "start": choices.lj_switch,
+    }
+    return PairTerm(_MODIFIED[choices.lj_modifier], "lj", parameters, cutoff=cutoff)
+
+
+def dispersion_correction(
+    c6: Floats, atoms: Atoms, excluded: Ints, settings: Settings
+) -> list[ListedTerm]:
+    choices, count = settings.interactions, len(atoms)
+    if choices.dispersion_correction == "none":
+        return []
+    of_type = np.bincount(atoms.types, minlength=len(c6))
+    total = (of_type @ c6 @ of_type - of_type @ c6.diagonal()) / 2 - c6[
+        *atoms.types[excluded].T
+    ].sum()
+    cutoff = choices.lj_cutoff or settings.search.cutoff
+    parameters = {
+        "particles": count,
+        "mean_c6": total / max(count * (count - 1) / 2 - len(excluded), 1),
+        "shifted": choices.lj_modifier == "potential-shift",
+        "switched": choices.lj_modifier == "potential-switch",
+        "force_switched": choices.lj_modifier == "force-switch",
+        "start": max(choices.lj_switch, 1e-3) if "switch" in choices.lj_modifier else cutoff / 2,
+        "cutoff": cutoff,
+        "with_pressure": choices.dispersion_correction == "energy and pressure",
+    }
+    return [
+        ListedTerm(
+            _OWN + "dispersion_correction", "dispersion", np.zeros((1, 0), np.int64), parameters
+        )
+    ]
+
+
+def third_neighbours(
+    layout: Layout, force_field: ForceField, table: Floats, atoms: Atoms, settings: Settings
+) -> list[ListedTerm]:
+    generated = layout.tuples(lambda molecule: molecule.generated_pairs, 2)
+    (listed, values), (own, own_values) = layout.instances("pairs", 1), layout.instances("pairs", 2)
+    pairs = np.concatenate([generated, listed, own])
+    given = force_field.as_c6_c12(*np.concatenate([values, own_values[:, 3:]]).T)
+    c6, c12 = np.hstack([force_field.fudge_lj * table[:, *atoms.types[generated].T], given])
+    scaled = force_field.fudge_coulomb * atoms.charges[pairs[: len(pairs) - len(own)]].prod(axis=1)
+    charges = np.concatenate([scaled, own_values[:, :3].prod(axis=1)])
+    constant = _ELECTRIC_CONSTANT / settings.interactions.permittivity
+    return [
+        ListedTerm(_PLAIN, "lj14", pairs, {"c6": c6, "c12": c12}),
+        ListedTerm(
+            _OWN + "plain_coulomb",
+            "coulomb14",
+            pairs,
+            {"coulomb_constant": constant, "charges": charges},
+        ),
+    ]
+
+
+def electrostatics(
+    atoms: Atoms, excluded: Ints, box: Floats | None, settings: Settings
+) -> tuple[PairTerm, list[ListedTerm], LatticeSum | None]:
+    choices = settings.interactions
+    constant = _ELECTRIC_CONSTANT / choices.permittivity
+    if choices.electrostatics in METHODS:
+        terms = lattice_terms(settings, constant, atoms.charges, box, excluded, np.zeros(3))
+        return terms.pairs, terms.listed, terms.reciprocal
+    has_field = choices.electrostatics == "reaction field"
+    parameters = {
+        "coulomb_constant": constant,
+        "contrast": choices.permittivity / choices.rf_permittivity if has_field else 1.0,
+        "shifted": float(has_field or choices.coulomb_shifted),
+        "cutoff": settings.search.cutoff,
+    }
+    listed = [
+        ListedTerm(
+            _OWN + "field_of_excluded",
+            "coulomb",
+            excluded[atoms.charges[excluded].all(axis=1)],
+            parameters,
+        ),
+        ListedTerm(
+            _OWN + "own_field", "coulomb", np.flatnonzero(atoms.charges)[:, None], parameters
+        ),
+    ]
+    return PairTerm(_OWN + "coulomb_field", "coulomb", parameters), listed, None

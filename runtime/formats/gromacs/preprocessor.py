@@ -1,0 +1,126 @@
+"""The C-like preprocessor of topologies: includes, macros and conditions."""
+
+import os
+import re
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.formats.fields import Fields
+from mdl.runtime.formats.text import read_text
+
+_DEEPEST = 50
+_NAME = re.compile(r"\w+")
+_INSTALLED = (
+    "/usr/share/gromacs/top",
+    "/usr/local/gromacs/share/gromacs/top",
+    "/usr/local/share/gromacs/top",
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Line:
+    path: Path
+    number: int
+    text: str
+
+    @property
+    def where(self) -> Location:
+        return Location(self.path, self.number)
+
+    def fields(self, title: str) -> Fields:
+        return Fields(title, self.path, [(self.number, self.text)], self.number)
+
+
+def library_folders() -> list[Path]:
+    """Those of GMXLIB, and then those of an installed GROMACS."""
+    folders = [Path(each) for each in os.environ.get("GMXLIB", "").split(os.pathsep) if each]
+    folders += [Path(data, "top")] if (data := os.environ.get("GMXDATA")) else []
+    for program in filter(None, map(shutil.which, ("gmx", "gmx_mpi", "gmx_d"))):
+        folders.append(Path(program).resolve().parents[1] / "share/gromacs/top")
+    return list(dict.fromkeys([*folders, *map(Path, _INSTALLED)]))
+
+
+class Preprocessor:
+    def __init__(self, macros: Mapping[str, str], folders: Sequence[Path]) -> None:
+        self._macros, self._folders = dict(macros), [*folders, *library_folders()]
+        self.files_read: list[Path] = []
+
+    def lines(self, path: Path, depth: int = 0) -> Iterator[Line]:
+        self.files_read.append(path)
+        open_conditions: list[tuple[Line, bool]] = []
+        for line in _joined_lines(path):
+            is_live = all(holds for _, holds in open_conditions)
+            if not line.text.startswith("#"):
+                if is_live:
+                    yield self._expanded(line)
+                continue
+            directive, argument, value = [*line.text[1:].split(None, 2), "", "", ""][:3]
+            if directive in ("ifdef", "ifndef", "define", "undef", "include") and not argument:
+                raise InputError(f"#{directive} needs a name", line.where)
+            if directive in ("ifdef", "ifndef"):
+                open_conditions.append((line, (argument in self._macros) == (directive == "ifdef")))
+            elif directive in ("else", "endif"):
+                if not open_conditions:
+                    raise InputError(f"#{directive} has no #ifdef", line.where)
+                opening, holds = open_conditions.pop()
+                open_conditions += [(opening, not holds)] if directive == "else" else []
+            elif directive in ("if", "elif") or (
+                is_live and directive not in ("define", "undef", "include")
+            ):
+                message = (
+                    f"{argument} {value}"
+                    if directive == "error"
+                    else f"the directive #{directive} is not known"
+                )
+                raise InputError(message, line.where)
+            elif is_live and directive == "define":
+                self._macros[argument] = value
+            elif is_live and directive == "undef":
+                self._macros.pop(argument, None)
+            elif is_live:
+                yield from self.lines(
+                    self._find(f"{argument} {value}".strip(' "<>'), line, depth), depth + 1
+                )
+        if open_conditions:
+            raise InputError("this condition has no #endif", open_conditions[-1][0].where)
+
+    def _expanded(self, line: Line) -> Line:
+        if self._macros.keys().isdisjoint(_NAME.findall(line.text)):
+            return line
+        return Line(
+            line.path,
+            line.number,
+            _NAME.sub(lambda name: self._macros.get(name[0]) or name[0], line.text),
+        )
+
+    def _find(self, name: str, line: Line, depth: int) -> Path:
+        if depth >= _DEEPEST:
+            raise InputError(
+                f"includes are nested more than {_DEEPEST} deep",
+                line.where,
+                "does a file include itself?",
+            )
+        folders = [line.path.parent, *self._folders]
+        for folder in folders:
+            if (folder / name).is_file():
+                return folder / name
+        hint = "put it beside this file, name its folder in GMXLIB, or install GROMACS"
+        raise InputError(
+            f"cannot find `{name}`; looked in {', '.join(map(str, folders))}", line.where, hint
+        )
+
+
+def _joined_lines(path: Path) -> Iterator[Line]:
+    """Without comments and blank lines. A backslash at the end joins a line to the next."""
+    pending, first = "", 0
+    for number, whole in enumerate([*read_text(path).split("\n"), ""], 1):
+        text, first = whole.partition(";")[0].strip(), first or number
+        if text.endswith("\\"):
+            pending += text[:-1] + " "
+            continue
+        if text := (pending + text).strip():
+            yield Line(path, first, text)
+        pending, first = "", 0

@@ -1,0 +1,82 @@
+"""Everything that a GROMACS run is made from, put together."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.formats.boxes import ConfigurationFile
+from mdl.runtime.formats.gromacs.groups import Groups
+from mdl.runtime.formats.gromacs.mdp import Parameters
+from mdl.runtime.formats.gromacs.mdp_file import MdpFile
+from mdl.runtime.formats.gromacs.mdp_groups import GroupSettings
+from mdl.runtime.formats.gromacs.preprocessor import Preprocessor
+from mdl.runtime.formats.gromacs.system import build_system
+from mdl.runtime.formats.gromacs.topology import read_topology
+from mdl.runtime.model.settings import Interactions, PairSearch, Settings, Solver
+from mdl.runtime.model.system import Configuration, System
+
+_WITHOUT_MDP = Settings(
+    pressure="pressure.centred",
+    interactions=Interactions(
+        electrostatics="pme",
+        coulomb_shifted=True,
+        lj_modifier="potential-shift",
+        constrained_bonds="hydrogen",
+        solute_solver=Solver("lincs"),
+        solvent_solver=Solver("settle"),
+    ),
+    search=PairSearch(cutoff=1.0, every=10, by="buffer"),
+)
+
+
+class GromacsReader:
+    """`settings` are those of the .mdp. They may be changed before `build` is called with them."""
+
+    def __init__(self, files: Mapping[str, list[Path]]) -> None:
+        self._files = files
+        for name in sorted(files.keys() - {"topo", "conf", "input", "index", "table"}):
+            raise InputError(
+                f"a GROMACS run has no use for a `{name}` file", Location(files[name][0])
+            )
+        self._parameters = Parameters(MdpFile(files["input"][0])) if "input" in files else None
+        self.settings = self._parameters.settings if self._parameters else _WITHOUT_MDP
+        self.texts_read = [
+            path for name, paths in files.items() if name not in ("topo", "input") for path in paths
+        ]
+
+    def build(
+        self, settings: Settings, read: ConfigurationFile, start: Configuration
+    ) -> tuple[System, Configuration, Settings]:
+        preprocessor, (path,) = self._preprocessor(), self._files["topo"]
+        topology = read_topology(preprocessor.lines(path), Location(path))
+        self.texts_read += preprocessor.files_read
+        system = build_system(
+            topology, settings, start, read.positions_at, self._files.get("table", [])
+        )
+        index = self._files.get("index", [None])[0]
+        if self._parameters is None:
+            if index:
+                raise InputError(
+                    "only run parameters (.mdp) can use an index file", Location(index)
+                )
+            return system, start, settings
+        grouped = GroupSettings(self._parameters, Groups(system.atoms, index), settings, system)
+        self._parameters.finish()
+        if start.velocities is None:  # as after a minimisation: the atoms start at rest
+            start = replace(start, velocities=np.zeros_like(start.positions))
+        return grouped.system, start, grouped.settings
+
+    def _preprocessor(self) -> Preprocessor:
+        mdp = self._parameters.mdp if self._parameters else MdpFile(None)
+        options = {}
+        for key, flag in ("define", "-D"), ("include", "-I"):
+            if not all(word.startswith(flag) for word in mdp.text(key).split()):
+                raise InputError(f"each word of `{key}` must start with {flag}", mdp.where(key))
+            options[key] = [word.removeprefix(flag) for word in mdp.text(key).split()]
+        macros = dict(word.partition("=")[::2] for word in options["define"])
+        return Preprocessor(
+            macros, [self._files["input"][0].parent / name for name in options["include"]]
+        )

@@ -1,0 +1,244 @@
+"""GROMACS topologies (.top and .itp): molecule types, with all their parameters looked up."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from mdl.dsl.diagnostics import suggest
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.formats.fields import Fields
+from mdl.runtime.formats.gromacs.force_field import TYPE_DIRECTIVES, ForceField
+from mdl.runtime.formats.gromacs.forms import ARITIES, FORMS
+from mdl.runtime.formats.gromacs.preprocessor import Line
+
+_HEADER = re.compile(r"\[\s*([\w-]+)\s*\]")
+_OF_MOLECULES = ("atoms", "exclusions", "virtual_sitesn", *FORMS)
+_UNIMPLEMENTED = (
+    *(
+        "position_restraints",
+        "distance_restraints",
+        "dihedral_restraints",
+        "orientation_restraints",
+    ),
+    *("angle_restraints", "angle_restraints_z", "polarization", "water_polarization"),
+    *("thole_polarization", "pairs_nb"),
+)
+_WITHOUT_EFFECT = ("system", "implicit_genborn_params", "implicit_surface_params")
+_KNOWN = (
+    "defaults",
+    "atomtypes",
+    "moleculetype",
+    "molecules",
+    *TYPE_DIRECTIVES,
+    *_OF_MOLECULES,
+    *_UNIMPLEMENTED,
+    *_WITHOUT_EFFECT,
+)
+
+
+@dataclass(frozen=True)
+class Atom:
+    type: str
+    residue: int
+    residue_name: str
+    name: str
+    charge: float
+    mass: float
+    where: Location
+
+
+@dataclass
+class Instances:
+    atoms: list[list[int]] = field(default_factory=list)
+    values: list[list[float]] = field(default_factory=list)
+
+
+@dataclass
+class Molecule:
+    name: str
+    excluded_bonds: int
+    lines: list[tuple[str, Line]] = field(default_factory=list)  # read only if the molecule is used
+    atoms: list[Atom] = field(default_factory=list)
+    instances: dict[tuple[str, int], Instances] = field(
+        default_factory=lambda: defaultdict(Instances)
+    )
+    generated_pairs: list[list[int]] = field(default_factory=list)
+    exclusions: list[tuple[int, int]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Topology:
+    force_field: ForceField
+    molecules: list[tuple[Molecule, int]]
+
+
+def read_topology(lines: Iterable[Line], where: Location) -> Topology:
+    force_field, types, used = ForceField(), dict[str, Molecule](), list[tuple[Molecule, int]]()
+    directive, molecule = "", None
+    for line in lines:
+        if line.text.startswith("["):
+            directive = _directive(line)
+        elif directive == "defaults":
+            force_field.read_defaults(line.fields("[ defaults ]"))
+        elif directive == "atomtypes":
+            force_field.read_atom_type(line)
+        elif directive in TYPE_DIRECTIVES:
+            force_field.read_entry(directive, line)
+        elif directive == "moleculetype":
+            fields = line.fields("[ moleculetype ]")
+            molecule = Molecule(fields.word("the name"), fields.integer("nrexcl", 0))
+            if types.setdefault(molecule.name, molecule) is not molecule:
+                fields.fail(f"`{molecule.name}` is defined twice")
+        elif directive == "molecules":
+            used.append(_count(line.fields("[ molecules ]"), types))
+        elif directive and directive not in _WITHOUT_EFFECT:
+            if molecule is None:
+                raise InputError(f"[ {directive} ] must follow a [ moleculetype ]", line.where)
+            molecule.lines.append((directive, line))
+    for missing, is_there in (
+        ("defaults", force_field.combination),
+        ("molecules", any(count for _, count in used)),
+    ):
+        if not is_there:
+            raise InputError(
+                f"there is nothing under [ {missing} ]", where, "is the topology complete?"
+            )
+    used = [(each, count) for each, count in used if count]
+    for each in {each.name: each for each, _ in used}.values():
+        _read_molecule(each, force_field, where)
+    return Topology(force_field, used)
+
+
+def _directive(line: Line) -> str:
+    found = _HEADER.fullmatch(line.text)
+    name = (
+        re.sub("^dummies", "virtual_sites", found[1].lower().replace("-", "_"))
+        if found
+        else line.text
+    )
+    if name == "intermolecular_interactions":
+        raise InputError(
+            f"[ {name} ] is not implemented", line.where, "attach the terms in an mdl.toml"
+        )
+    if name not in _KNOWN:
+        raise InputError(f"unknown directive `{name}`", line.where, suggest(name, _KNOWN))
+    return name
+
+
+def _count(fields: Fields, types: dict[str, Molecule]) -> tuple[Molecule, int]:
+    name = fields.word("the name")
+    matches = (
+        [types[name]]
+        if name in types
+        else [each for key, each in types.items() if key.lower() == name.lower()]
+    )
+    if len(matches) != 1:
+        fields.fail(f"there is no molecule type `{name}`", suggest(name, types))
+    count = fields.integer("the number of molecules", 0)
+    fields.finish()
+    return matches[0], count
+
+
+def _read_molecule(molecule: Molecule, force_field: ForceField, where: Location) -> None:
+    for directive, line in molecule.lines:
+        fields, count = line.fields(f"[ {directive} ]"), len(molecule.atoms)
+        if directive in _UNIMPLEMENTED:
+            raise InputError(f"[ {directive} ] is not implemented", line.where)
+        if directive == "atoms":
+            molecule.atoms.append(_atom(fields, count + 1, force_field))
+        elif directive == "exclusions":
+            first, *others = (fields.integer("an atom", 1, count) - 1 for _ in range(len(fields)))
+            molecule.exclusions += [(first, other) for other in others if other != first]
+        elif directive == "virtual_sitesn":
+            _centre_site(fields, molecule)
+        else:
+            _interaction(directive, fields, molecule, force_field)
+    if not molecule.atoms:
+        raise InputError(f"the molecule type `{molecule.name}` has no atoms", where)
+
+
+def _atom(fields: Fields, number: int, force_field: ForceField) -> Atom:
+    fields.integer("the atom's number", number, number)
+    if (name := fields.word("the type")) not in force_field.atom_types:
+        fields.fail(
+            f"there is no atom type `{name}`",
+            suggest(name, force_field.atom_types, "is the force field included?"),
+        )
+    if (kind := force_field.atom_types[name]).is_shell:
+        fields.fail("shell particles are not implemented")
+    if not (
+        residue := re.fullmatch(
+            r"(-?[0-9]{1,9})[A-Za-z]?", word := fields.word("the residue number")
+        )
+    ):
+        fields.fail(f"the residue number cannot be `{word}`")
+    residue_name, atom_name, _ = (
+        fields.word("the residue"),
+        fields.word("the name"),
+        fields.integer("the charge group"),
+    )
+    charge = fields.real("the charge") if len(fields) else kind.charge
+    mass = fields.real("the mass", 0) if len(fields) else kind.mass  # a B state may follow
+    return Atom(name, int(residue[1]), residue_name, atom_name, charge, mass, fields.where)
+
+
+def _interaction(
+    directive: str, fields: Fields, molecule: Molecule, force_field: ForceField
+) -> None:
+    atoms = [
+        fields.integer("an atom", 1, len(molecule.atoms)) - 1 for _ in range(ARITIES[directive])
+    ]
+    if len(set(atoms)) < len(atoms):
+        fields.fail("one atom is named twice")
+    function = fields.integer("the function") if len(fields) else 1
+    if function not in FORMS[directive]:
+        fields.fail(
+            f"function {function} is not implemented",
+            f"there are {', '.join(map(str, FORMS[directive]))}",
+        )
+    if directive == "settles" and atoms[0] + 3 > len(molecule.atoms):
+        fields.fail("two hydrogens must follow the oxygen")
+    names, sources = FORMS[directive][function].names, [fields]
+    if names and not len(fields):
+        kinds = [molecule.atoms[atom].type for atom in atoms]
+        if directive != "pairs":
+            kinds = [force_field.atom_types[kind].bonded_name for kind in kinds]
+        sources = [
+            line.fields(f"the type of this entry of [ {directive} ]")
+            for line in force_field.lookup(directive, function, tuple(kinds))
+        ]
+        if not sources and (directive, function) == ("pairs", 1) and force_field.generates_pairs:
+            molecule.generated_pairs.append(atoms)
+        elif not sources:
+            fields.fail(f"there are no parameters here, and none for the types {' '.join(kinds)}")
+    for source in sources:  # what follows a form's own values is a B state
+        instances = molecule.instances[directive, function]
+        instances.atoms.append(atoms)
+        instances.values.append([source.real(name) for name in names])
+
+
+def _centre_site(fields: Fields, molecule: Molecule) -> None:
+    """A weighted centre is the first atom, plus a share of the way to each of the others."""
+    count = len(molecule.atoms)
+    site, kind = fields.integer("the site", 1, count) - 1, fields.integer("the function", 1, 3)
+    members = []
+    while len(fields) or not members:
+        atom = fields.integer("an atom", 1, count) - 1
+        members.append(
+            (
+                atom,
+                fields.real("a weight")
+                if kind == 3
+                else molecule.atoms[atom].mass
+                if kind == 2
+                else 1.0,
+            )
+        )
+    if not (total := sum(weight for _, weight in members)):
+        fields.fail("the weights add up to zero")
+    for atom, weight in members:
+        is_first = atom == members[0][0]
+        instances = molecule.instances["virtual_sites1" if is_first else "virtual_sites2", 1]
+        instances.atoms.append([site, atom] if is_first else [site, members[0][0], atom])
+        instances.values.append([] if is_first else [weight / total])

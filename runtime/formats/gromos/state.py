@@ -1,0 +1,94 @@
+"""The blocks of a configuration that carry a method's state from one run to the next."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mdl.runtime.errors import InputError
+from mdl.runtime.formats.gromos.blocks import Block
+from mdl.runtime.formats.gromos.configuration import atom_labels, numbers, read_vectors
+from mdl.runtime.model.arrays import Floats
+from mdl.runtime.model.settings import Settings, Use
+from mdl.runtime.model.system import Atoms, Configuration
+
+
+def with_saved_state(
+    settings: Settings, blocks: Mapping[str, Block], start: Configuration
+) -> Settings:
+    """A method whose block is not among these starts afresh."""
+    thermostat, atoms, from_file = (
+        settings.thermostat,
+        len(start.positions),
+        start.in_file_frame(np.eye(3)).T,
+    )
+    if (
+        thermostat
+        and thermostat.law
+        and thermostat.law.spec == "thermostats.nose_hoover"
+        and "NHCVARIABLES" in blocks
+    ):
+        links = int(thermostat.law.parameters.get("links", 1))
+        table = _numbers_in(blocks["NHCVARIABLES"], len(thermostat.baths), links)
+        law = thermostat.law.given(
+            {f"friction.{at}": column for at, column in enumerate(table.T, 1)}
+        )
+        settings = replace(settings, thermostat=replace(thermostat, law=law))
+
+    if settings.integrator.spec == "gromos.dynamics.stochastic_leapfrog" and "STOCHINT" in blocks:
+        block = blocks["STOCHINT"]  # its last line is the state of another program's generator
+        if len(wander := read_vectors(replace(block, lines=block.lines[:atoms]))) != atoms:
+            raise InputError(
+                f"STOCHINT has {len(wander)} atoms, but the system has {atoms}", block.where
+            )
+        settings = replace(
+            settings,
+            integrator=settings.integrator.given({"wander": wander @ from_file, "fresh": 0}),
+        )
+
+    if held := settings.held_in_place:
+        if held > atoms:
+            raise settings.error("held_in_place", f"there are only {atoms} atoms")
+        use = Use("motion.hold_in_place", {"member": (np.arange(atoms) < held).astype(float)})
+        if "ROTTRANSREFPOS" in blocks:
+            references = _numbers_in(blocks["ROTTRANSREFPOS"], 6 + held, 3)[6:] @ from_file
+            use = use.given(
+                {"reference": np.pad(references, ((0, atoms - held), (0, 0))), "fresh": 0}
+            )
+        settings = replace(settings, couplings=(use, *settings.couplings))
+    return settings
+
+
+def _numbers_in(block: Block, rows: int, columns: int) -> Floats:
+    fields = block.fields()
+    table = np.reshape([fields.real("a value") for _ in range(rows * columns)], (rows, columns))
+    fields.finish()
+    return table
+
+
+def state_lines(
+    state: Mapping[str, Floats], settings: Settings, atoms: Atoms, now: Configuration
+) -> Iterator[str]:
+    if links := [
+        values[0] for name, values in state.items() if name.startswith("nose_hoover.friction.")
+    ]:
+        yield from ("NHCVARIABLES", *map(numbers, np.transpose(links)), "END")
+    if (wander := state.get("stochastic_leapfrog.wander")) is not None:
+        rows = zip(atom_labels(atoms), now.in_file_frame(wander.T), strict=True)
+        yield from (
+            "STOCHINT",
+            *(label + numbers(row) for label, row in rows),
+            str(int(state["seed"][0])),
+            "END",
+        )
+    if (references := state.get("hold_in_place.reference")) is not None and references.any():
+        turn = now.in_file_frame(np.eye(3))
+        matrices = [
+            state["hold_in_place.mobility_as_whole"] * np.eye(3),
+            turn.T @ state["hold_in_place.rotational_mobility"].reshape(3, 3) @ turn,
+        ]
+        yield from (
+            "ROTTRANSREFPOS",
+            *map(numbers, np.vstack([*matrices, references.T[: settings.held_in_place] @ turn])),
+            "END",
+        )

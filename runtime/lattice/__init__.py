@@ -1,0 +1,1 @@
+"""Lattice sums: Ewald, P3M and smooth PME."""

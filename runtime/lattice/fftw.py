@@ -1,0 +1,116 @@
+"""Plans for the FFTW inside pyFFTW, in a form that compiled code can execute.
+
+Plans are estimated, not timed, so that every run makes the same ones and gets the same bits.
+"""
+
+import ctypes
+import importlib.util
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdl.runtime.engine.workspace import aligned_zeros
+from mdl.runtime.lattice.mesh import Mesh
+from mdl.runtime.lattice.transforms import spectrum_shape
+
+_ESTIMATE = 1 << 6
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """One transform. Strides are in elements of each side's own type."""
+
+    kind: str  # "_r2c", "_c2r", or "" for complex to complex
+    sign: int
+    lengths: tuple[int, ...]
+    repeats: int  # side by side in memory
+    strides: tuple[int, int]  # of the first axis, in the source and in the target
+
+
+def _layouts(mesh: Mesh) -> list[_Layout]:
+    (nx, ny, nz), (_, rows, reals) = mesh.points, spectrum_shape(mesh)
+    row, plane, line = reals // 2, rows * reals // 2, mesh.plane[1]
+    return [
+        _Layout("_r2c", -1, (ny, nz), 1, (line, row)),
+        _Layout("", -1, (nx,), nz // 2 + 1, (plane, row)),
+        _Layout("", 1, (nx,), nz // 2 + 1, (row, plane)),
+        _Layout("_c2r", 1, (ny, nz), 1, (row, line)),
+    ]
+
+
+@cache
+def plans_for(mesh: Mesh, through_python: bool = False) -> tuple[NDArray[np.int64], list[Any]]:
+    """For each transform a function and its first argument, and what must stay alive for them."""
+    library = None if through_python else _exported_fftw()
+    is_single = mesh.tiling.real.bits == 32
+    made = [
+        (_callback(layout, is_single), 0)
+        if library is None
+        else _native(library, layout, is_single)
+        for layout in _layouts(mesh)
+    ]
+    return np.array(
+        [[ctypes.cast(function, ctypes.c_void_p).value, plan] for function, plan in made]
+    ), made
+
+
+def _exported_fftw() -> ctypes.CDLL | None:
+    """Importing pyFFTW would also load SciPy and more, where they are installed."""
+    package = importlib.util.find_spec("pyfftw")
+    for suffix in EXTENSION_SUFFIXES if package and package.origin else ():
+        assert package and package.origin
+        if (path := Path(package.origin).with_name(f"pyfftw{suffix}")).exists():
+            library = ctypes.CDLL(str(path))
+            return library if hasattr(library, "fftwf_plan_guru_dft") else None
+    return None
+
+
+def _native(library: ctypes.CDLL, layout: _Layout, is_single: bool) -> tuple[Any, int]:
+    prefix, (first, *others) = "fftwf" if is_single else "fftw", layout.lengths
+    axes = np.array([(first, *layout.strides), *((length, 1, 1) for length in others)], np.intc)
+    repeats = np.array([layout.repeats, 1, 1], np.intc)
+    source, target = (aligned_zeros((2 * first * stride,), np.float64) for stride in layout.strides)
+    pointers = [ctypes.c_void_p(array.ctypes.data) for array in (axes, repeats, source, target)]
+    planner = getattr(library, f"{prefix}_plan_guru_dft{layout.kind}")
+    planner.restype = ctypes.c_void_p
+    sign = () if layout.kind else (layout.sign,)
+    plan = planner(len(axes), pointers[0], 1, *pointers[1:], *sign, _ESTIMATE)
+    return getattr(library, f"{prefix}_execute_dft{layout.kind}"), plan
+
+
+def _callback(layout: _Layout, is_single: bool) -> Callable[[int, int, int], None]:
+    """For a pyFFTW that keeps FFTW's functions to itself. Threads take turns in it."""
+    from pyfftw.interfaces import numpy_fft
+
+    real = np.dtype(np.float32 if is_single else np.float64)
+    first, *others = layout.lengths
+
+    def view(address: int, side: int) -> NDArray[Any]:
+        is_real = layout.kind == ("_r2c", "_c2r")[side]
+        dtype, stride = real if is_real else np.result_type(real, 1j), layout.strides[side]
+        width = layout.repeats if not others else others[0] if is_real else others[0] // 2 + 1
+        memory = (ctypes.c_char * (((first - 1) * stride + width) * dtype.itemsize)).from_address(
+            address
+        )
+        return np.ndarray(
+            (first, width), dtype, memory, strides=(stride * dtype.itemsize, dtype.itemsize)
+        )
+
+    def execute(_: int, source: int, target: int) -> None:
+        options = {
+            "planner_effort": "FFTW_ESTIMATE",
+            "norm": "backward" if layout.sign < 0 else "forward",
+        }
+        transform = getattr(numpy_fft, f"{'i' * (layout.sign > 0)}{'r' * bool(others)}fftn")
+        view(target, 1)[:] = transform(
+            view(source, 0).copy(), layout.lengths, range(len(layout.lengths)), **options
+        )
+
+    return _CALLBACK(execute)

@@ -1,0 +1,235 @@
+"""The influence function: the energy of a unit of charge density at each wave vector.
+
+All methods have the same form, a weighted sum over the aliases of a wave vector, and differ only in
+the tables of `axes.py`. Arrays over wave vectors are indexed [y, x, z], with z from 0 to half way.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from mdl.compiler.derivatives import Derived, differentiate
+from mdl.compiler.embedded import (
+    F64,
+    I32,
+    Array,
+    Lanes,
+    Type,
+    Value,
+    Variable,
+    Vector,
+    loop,
+    select,
+    share,
+    thread,
+    when,
+)
+from mdl.compiler.embedded.vectors import AXES
+from mdl.compiler.library import function_graph
+from mdl.compiler.lowering import lower
+from mdl.compiler.shaping import Shaping
+from mdl.compiler.tables import formula_meaning
+from mdl.compiler.templates.common import PADDED_ROW, Box, VirialSum, add_energy, scalar
+from mdl.dsl import graph
+from mdl.dsl.graph import Input, Node
+
+OPTIMISE, UPDATE = "optimise_influence", "update_influence"
+SYMMETRIC = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
+# Rows of a table along an axis. The weights of the aliases follow.
+WAVE_NUMBER, OPERATOR, FIELD_OPERATOR, ASSIGNMENT, MULTIPLICITY, FIRST_ALIAS = range(6)
+
+axis_tables = Array("axis_tables", F64, 3, None, None)
+mesh_points = Array("mesh_points", I32, 3)
+_optimal = Array("optimal_influence", F64, 1 + len(SYMMETRIC), None, None, None)
+influence = Array("influence", F64, None, None, None)
+
+
+@dataclass(frozen=True)
+class Response:
+    """Functions of a wave vector (position 0) and of the operator that takes the field (position 1)."""
+
+    value: Derived
+    squared_field: Node  # of the exact sum
+    background: float
+
+
+def response_of(shape: Shaping, width: float) -> Response:
+    k, d = (
+        [graph.leaf(Input("position", index=(which, axis))) for axis in AXES] for which in (0, 1)
+    )
+    size = graph.apply("sqrt", graph.total(part * part for part in k))
+    cloud = formula_meaning(shape.transform, [graph.constant(width) * size])
+    (plain,), (exact,) = (
+        function_graph("lattice.response", k, d),
+        function_graph("lattice.response", k, k),
+    )
+    constants = [graph.constant(shape.background)], [graph.constant(width)]
+    background = function_graph("lattice.background_response", *constants)[0].constant
+    assert background is not None
+    field = exact * cloud * size
+    return Response(differentiate(plain * cloud), field * field, background)
+
+
+class _Waves:
+    """One vector of wave vectors along z."""
+
+    def __init__(self, x: Value, y: Value, z: Lanes) -> None:
+        self.at, self._places = (y, x, z), (x, y, z)
+
+    def along_axes(self, row: Value | int) -> Vector:
+        return Vector(axis_tables[axis, row, place] for axis, place in enumerate(self._places))
+
+    def product(self, row: int) -> Value:
+        parts = self.along_axes(row)
+        return parts.x * parts.y * parts.z
+
+    def alias_weight(self, aliases: Vector) -> Value:
+        x, y, z = (
+            axis_tables[axis, aliases[axis] + FIRST_ALIAS, self._places[axis]] for axis in AXES
+        )
+        return x * y * z
+
+
+def _own_waves(lanes: int) -> Iterator[_Waves]:
+    for y in loop(*share(mesh_points[1])):
+        for x in loop(0, mesh_points[0]):
+            for z in loop(0, mesh_points[2] // 2 + 1, lanes):
+                yield _Waves(x, y, Lanes(z, lanes))
+
+
+def _combination(basis: list[Vector], numbers: Vector) -> Vector:
+    return basis[0] * numbers.x + basis[1] * numbers.y + basis[2] * numbers.z
+
+
+def decide_on_influence() -> None:
+    """A changed box gets a first-order correction, until it has changed too much or for too long."""
+    with when(thread().equals(0)):
+        box, optimal, current = (
+            Array(name, F64, 9, 1) for name in ("box", "optimal_box", "influence_box")
+        )
+        strain, moved = Variable(0.0, F64), Variable(0.0, F64)
+        for at in range(9):
+            strain.set((abs(box[at, 0] - optimal[at, 0]) / box[at // 3 * 4, 0]).at_least(strain))
+            moved += abs(box[at, 0] - current[at, 0])
+            current[at, 0] = box[at, 0]
+        every = scalar("optimise_every")
+        is_due = (every > 0) & (scalar("step") / every).floor().equals(scalar("step") / every)
+        optimise = strain > select(is_due, 0, scalar("largest_strain"))
+        Array(OPTIMISE, F64, 1, 1)[0, 0] = optimise.to(F64)
+        Array(UPDATE, F64, 1, 1)[0, 0] = (optimise | (moved > 0)).to(F64)
+        for at in range(9):
+            optimal[at, 0] = select(optimise, box[at, 0], optimal[at, 0])
+
+
+def optimise_influence(response: Response, lanes: int) -> None:
+    """The function, minus its derivative by a strain of the box, and the mean squared force error."""
+    basis = [each * (2 * math.pi) for each in Box("optimal_box").reciprocal()]
+    sizes, aliases = (
+        Vector(mesh_points[axis].to(F64) for axis in AXES),
+        axis_tables.extent(1) - FIRST_ALIAS,
+    )
+    term, error = response.value, Variable(0.0, F64(lanes))
+    for waves in _own_waves(lanes):
+        numbers, operator = (
+            waves.along_axes(WAVE_NUMBER),
+            _combination(basis, waves.along_axes(OPERATOR)),
+        )
+        sums = [Variable(0.0, F64(lanes)) for _ in range(2 + len(SYMMETRIC))]
+        for alias in loop(0, aliases * aliases * aliases):
+            which = Vector(
+                (alias % aliases, alias // aliases % aliases, alias // (aliases * aliases))
+            )
+            shifts = Vector((which[axis] - aliases // 2).to(F64) * sizes[axis] for axis in AXES)
+            vectors = _combination(basis, numbers + shifts), operator
+            exact, value, *slopes = lower(
+                [response.squared_field, term.energy, *term.slopes],
+                partial(_component, vectors),
+                F64,
+            )
+            parts = [value]
+            for row, column in SYMMETRIC:
+                pairs = zip(term.gradient, slopes, strict=True)
+                products = [
+                    vectors[of.index[0]][row] * slope
+                    for (of, _), slope in pairs
+                    if of.index[1] == column
+                ]
+                parts.append(sum(products[1:], products[0]))
+            for total, part in zip(
+                sums, [exact, *(part * waves.alias_weight(which) for part in parts)], strict=True
+            ):
+                total += part
+
+        wave = _combination(basis, numbers)
+        is_origin, squared = wave.dot(wave).equals(0), operator.dot(operator)
+        largest = scalar("largest_wave_vector")
+        counts = (
+            (squared > 1e-18)
+            & (wave.dot(wave) <= largest * largest)
+            & (waves.product(MULTIPLICITY) > 0)
+        )
+        exact, value, *by_strain = sums
+        is_origin &= waves.product(MULTIPLICITY) > 0
+        _optimal[(0, *waves.at)] = select(
+            counts, value, select(is_origin, response.background, 0 * squared)
+        )
+        for row, total in enumerate(by_strain, 1):
+            _optimal[(row, *waves.at)] = select(counts, total, 0)
+        found = select(counts, value * waves.product(ASSIGNMENT), 0)
+        error += select(
+            wave.dot(wave) > 0, (exact - found * found * squared) * waves.product(MULTIPLICITY), 0
+        )
+    Array("mesh_error", F64, None, PADDED_ROW)[thread(), 0] = error.sum()
+
+
+def _component(vectors: tuple[Vector, Vector], source: Input) -> Value:
+    return vectors[source.index[0]][source.index[1]]
+
+
+def update_influence(real: Type, fields: int, lanes: int) -> None:
+    """For the present box, with all constant factors; and again as the mesh multiplies by it."""
+    box, inverse = Box("influence_box"), Box("optimal_box").reciprocal()
+    old = Box("optimal_box").rows
+    change = _strain(inverse, [box.rows[row] - old[row] for row in AXES])
+    basis = [each * (2 * math.pi) for each in box.reciprocal()]
+    factors = Array("mesh_factors", real, fields, None, None, None)
+    for waves in _own_waves(lanes):
+        value = _optimal[(0, *waves.at)]
+        for at, (row, column) in enumerate(SYMMETRIC, 1):
+            strain = (
+                change[row][column] if row == column else change[row][column] + change[column][row]
+            )
+            value -= strain * _optimal[(at, *waves.at)]
+        influence[waves.at] = value = value * (scalar("coulomb_constant") / box.volume)
+        y, x, z = waves.at
+        operator = _combination(basis, waves.along_axes(FIELD_OPERATOR))
+        for field in range(fields):
+            factor = (value if fields == 1 else value * operator[field]).to(real)
+            factors[field, y, x, 2 * z.index] = factor
+            factors[field, y, x, 2 * z.index + 1] = factor if fields == 1 else -factor
+
+
+def _strain(reciprocal: list[Vector], changes: list[Vector]) -> list[Vector]:
+    return [_combination(changes, Vector(reciprocal[k][row] for k in AXES)) for row in AXES]
+
+
+def reciprocal_energy(real: Type, lanes: int) -> None:
+    """The energy and the virial, from the structure factors."""
+    structure = Array("structure", real, None, None, None)
+    energy, *by_strain = (Variable(0.0, F64(lanes)) for _ in range(1 + len(SYMMETRIC)))
+    for waves in _own_waves(lanes):
+        y, x, z = waves.at
+        re, im = (structure[y, x, 2 * z.index + part].to(F64) for part in (0, 1))
+        strength = (re * re + im * im) * waves.product(MULTIPLICITY) / 2
+        energy += strength * influence[waves.at]
+        for at, total in enumerate(by_strain, 1):
+            total += strength * _optimal[(at, *waves.at)]
+    add_energy(energy.sum())
+    Array("reciprocal_energy", F64, None, PADDED_ROW)[thread(), 0] = energy.sum()
+
+    virial, scale = VirialSum(1), scalar("coulomb_constant") / Box().volume
+    virial.add_isotropic(-energy.sum() / 2)
+    for (row, column), total in zip(SYMMETRIC, by_strain, strict=True):
+        virial.add_symmetric(row, column, -total.sum() * scale / 2)
+    virial.write("listed_virial", keep=True)

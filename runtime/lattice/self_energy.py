@@ -1,0 +1,72 @@
+"""How far off a lattice sum is in the energy of each charge with its own images."""
+
+import numpy as np
+
+from mdl.compiler.interpreters import on_arrays
+from mdl.compiler.library import call_function
+from mdl.compiler.shaping import GAUSSIAN, Shaping, shaping
+from mdl.runtime.engine.workspace import Workspace
+from mdl.runtime.lattice.axes import first_point, spline_pieces
+from mdl.runtime.lattice.influence import MULTIPLICITY
+from mdl.runtime.model.arrays import Floats
+from mdl.runtime.model.connectivity import narrowest
+from mdl.runtime.model.system import LatticeSum
+
+_QUADRATURE = np.polynomial.legendre.leggauss(12)
+
+
+def self_energy_errors(lattice: LatticeSum, workspace: Workspace, charges: Floats) -> Floats:
+    """For each atom, what the method gives less what a converged sum gives."""
+    box, settings = workspace["influence_box"].reshape(3, 3), lattice.settings
+    assert settings.width is not None
+    exact = lattice.coulomb_constant * (
+        wigner_potential(box) + shaping(settings.shape).at_centre / settings.width
+    )
+    influence = workspace["influence"]
+    if lattice.method == "ewald":
+        found = np.sum(influence * workspace["axis_tables"][2, MULTIPLICITY, : influence.shape[2]])
+    else:
+        found = _on_mesh(lattice, workspace, len(charges))
+    return np.asarray(charges**2 * (found - exact) / 2)
+
+
+def wigner_potential(box: Floats) -> float:
+    """At a unit charge, from its images and their background, by a converged Gaussian sum."""
+    cloud, width = shaping(GAUSSIAN), narrowest(box) / 12  # so narrow that no two clouds overlap
+    largest = np.ceil(12 / width * np.linalg.norm(box, axis=1) / (2 * np.pi)).astype(int)
+    numbers = np.stack(np.meshgrid(*(np.arange(-n, n + 1) for n in largest)), axis=-1).reshape(
+        -1, 3
+    )
+    sizes = 2 * np.pi * np.linalg.norm(numbers[numbers.any(axis=1)] @ np.linalg.inv(box).T, axis=1)
+    waves = call_function("lattice.ewald_response", sizes) @ _transform(cloud, sizes * width)
+    background = call_function("lattice.background_response", cloud.background, width)
+    return float((waves + background) / np.linalg.det(box) - cloud.at_centre / width)
+
+
+def _transform(cloud: Shaping, arguments: Floats) -> Floats:
+    return np.asarray(on_arrays([cloud.transform], lambda _: arguments)[cloud.transform])
+
+
+def _on_mesh(lattice: LatticeSum, workspace: Workspace, atoms: int) -> Floats:
+    """It depends on where in its cell a charge lies, unless the average is asked for."""
+    settings, points = lattice.settings, lattice.settings.points
+    spectrum = workspace["influence"].transpose(1, 0, 2)[..., : points[2] // 2 + 1]
+    gaps = np.arange(1 - settings.order, settings.order)
+    between = np.fft.irfftn(spectrum, points, (0, 1, 2), norm="forward")[np.ix_(gaps, gaps, gaps)]
+    if settings.self_correction == "average":
+        places = np.tile((_QUADRATURE[0] + 1) / 2, (3, 1))
+    else:
+        clusters, lanes = divmod(workspace["atom_slots"][:atoms], workspace["sites"].shape[2])
+        fractions = workspace["sites"][clusters, :3, lanes] @ np.linalg.inv(
+            workspace["influence_box"].reshape(3, 3)
+        )
+        places = (fractions * points + first_point(lattice)).T % 1
+    weights = np.array([piece(places) for piece in spline_pieces(settings.order)])
+    overlaps = np.array(
+        [np.sum(weights[abs(gap) :] * weights[: settings.order - abs(gap)], axis=0) for gap in gaps]
+    )
+    if settings.self_correction == "average":
+        overlaps = overlaps @ _QUADRATURE[1][:, None] / 2
+    return np.asarray(
+        np.einsum("abc,an,bn,cn->n", between, *overlaps.transpose(1, 0, 2), optimize=True)
+    )

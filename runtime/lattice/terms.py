@@ -1,0 +1,173 @@
+"""The terms of a lattice sum, with a width and a mesh chosen for whatever the settings leave open."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdl.compiler.interpreters import on_arrays
+from mdl.compiler.library import call_function
+from mdl.compiler.shaping import GAUSSIAN, shaping
+from mdl.compiler.target import Target, processor
+from mdl.runtime.engine.workspace import Workspace
+from mdl.runtime.lattice.axes import mesh_points
+from mdl.runtime.lattice.tables import InfluenceTables
+from mdl.runtime.model.arrays import Floats, Ints
+from mdl.runtime.model.settings import Settings
+from mdl.runtime.model.system import LatticeSum, ListedTerm, PairTerm
+
+METHODS = ("ewald", "p3m", "pme", "p3m-ad")
+_MOST_POINTS = 2**29
+
+
+@dataclass(frozen=True)
+class LatticeTerms:
+    pairs: PairTerm
+    listed: list[ListedTerm]
+    reciprocal: LatticeSum
+
+
+def lattice_terms(
+    settings: Settings,
+    coulomb_constant: float,
+    charges: Floats,
+    box: Floats | None,
+    excluded: Ints,
+    dipole_offset: Floats,
+) -> LatticeTerms:
+    """`excluded` has the pairs that are to be left with no interaction at all."""
+    reciprocal = _resolved(settings, coulomb_constant, charges, box)
+    lattice, cloud = reciprocal.settings, shaping(reciprocal.settings.shape)
+    assert lattice.width is not None
+    common, switch = (
+        {"coulomb_constant": coulomb_constant, "width": lattice.width},
+        {"switch": cloud.switch},
+    )
+    at_centre = common | {"at_centre": cloud.at_centre}
+    shift = {
+        "shifted": float(settings.interactions.coulomb_shifted),
+        "cutoff": settings.search.cutoff,
+    }
+    charged = np.flatnonzero(charges)[:, None]
+    listed = [
+        ListedTerm(
+            "lattice.excluded_clouds",
+            "coulomb",
+            excluded[charges[excluded].all(axis=1)],
+            at_centre,
+            functions=switch,
+        ),
+        ListedTerm("lattice.own_cloud", reciprocal.label, charged, at_centre),
+    ]
+    if math.isfinite(lattice.surface_permittivity):
+        surface = {
+            "coulomb_constant": coulomb_constant,
+            "permittivity": lattice.surface_permittivity,
+        }
+        listed.append(
+            ListedTerm(
+                "lattice.surface", "surface", charged, {**surface, "dipole_offset": dipole_offset}
+            )
+        )
+    return LatticeTerms(
+        PairTerm("lattice.real_space", "coulomb", common | shift, functions=switch),
+        listed,
+        reciprocal,
+    )
+
+
+def _resolved(
+    settings: Settings, coulomb_constant: float, charges: Floats, box: Floats | None
+) -> LatticeSum:
+    method, lattice = settings.interactions.electrostatics, settings.lattice
+    assert method in ("ewald", "p3m", "pme", "p3m-ad")
+    if box is None or settings.search.cells != (1, 1, 1):
+        raise settings.error("interactions.electrostatics", "a lattice sum needs one periodic box")
+    if lattice.accuracy is not None and method != "p3m":
+        raise settings.error(
+            "lattice.accuracy",
+            "only P3M has an estimate of its accuracy",
+            'set electrostatics = "p3m"',
+        )
+    if lattice.order < 2 and method in ("pme", "p3m-ad"):
+        raise settings.error("lattice.order", f"{method} needs an order of at least 2")
+    lattice = replace(lattice, width=lattice.width or _width(settings, charges, box))
+    if lattice.shape != GAUSSIAN and (lattice.width or 0) > settings.search.cutoff * (1 + 1e-9):
+        raise settings.error(
+            "lattice.width", "a polynomial charge cloud cannot be wider than the cut-off"
+        )
+
+    def with_spacing(spacing: float) -> LatticeSum:
+        needed = np.linalg.norm(box, axis=1) / spacing
+        if method == "ewald":
+            x, y, z = (
+                given or math.ceil(n) for given, n in zip(lattice.points, needed, strict=True)
+            )
+        else:
+            x, y, z = (
+                given or _fast_size(max(n, 2 * lattice.order - 2))
+                for given, n in zip(lattice.points, needed, strict=True)
+            )
+        found = LatticeSum(
+            "reciprocal", method, coulomb_constant, replace(lattice, points=(x, y, z))
+        )
+        if math.prod(mesh_points(found)) > _MOST_POINTS or (
+            method != "ewald" and min(x, y, z) < lattice.order
+        ):
+            message = f"a mesh of {x} x {y} x {z} points is too large, or too small for its order"
+            raise settings.error("lattice.points", message)
+        return found
+
+    if lattice.accuracy is None or all(lattice.points):
+        return with_spacing(lattice.spacing)
+    spacing = (lattice.width or 0) * (0.8 if lattice.shape == GAUSSIAN else 0.3)
+    while (
+        excess := mesh_error(with_spacing(spacing), box, charges) / lattice.accuracy * math.sqrt(2)
+    ) > 1:
+        spacing *= min(excess ** (-0.5 / lattice.order), 0.95)
+    return with_spacing(spacing)
+
+
+def mesh_error(lattice: LatticeSum, box: Floats, charges: Floats) -> float:
+    tables = InfluenceTables(Workspace(Target(processor()), 1), lattice)
+    tables.optimise_for(box)
+    return tables.force_error(charges)
+
+
+def _width(settings: Settings, charges: Floats, box: Floats) -> float:
+    """The widest that the cut-off allows. Given an accuracy, real space takes half of its square."""
+    lattice, cutoff = settings.lattice, settings.search.cutoff
+    if lattice.shape != GAUSSIAN:
+        return cutoff
+    switch, accuracy = shaping(GAUSSIAN).switch, lattice.accuracy
+    if accuracy is None:
+        return _largest(
+            lambda width: on_arrays([switch], lambda _: cutoff / width)[switch] < lattice.tolerance,
+            cutoff,
+        )
+    system = charges @ charges, len(charges), np.linalg.det(box), cutoff
+    return _largest(
+        lambda width: bool(
+            call_function("lattice.truncation_error", *system, width) < accuracy / math.sqrt(2)
+        ),
+        cutoff,
+    )
+
+
+def _largest(holds: Callable[[float], bool], limit: float) -> float:
+    low, high = 0.0, limit
+    for _ in range(55):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return high
+
+
+def _fast_size(least: float) -> int:
+    """The next size with small factors only; a large one is even, too, which FFTs prefer."""
+    size = math.ceil(least - 1e-9)
+    while (2**40 * 3**3 * 5**3 * 7) % size or (size > 28 and size % 2):
+        size += 1
+        if size > 2**20:
+            break
+    return size

@@ -1,0 +1,113 @@
+"""The mesh's Fourier transforms, shared among the threads by planes and then by lines."""
+
+from enum import IntEnum
+
+from mdl.compiler.embedded import (
+    I64,
+    Array,
+    Lanes,
+    Value,
+    iota,
+    loop,
+    select,
+    share,
+    thread,
+    threads,
+    when,
+)
+from mdl.compiler.embedded.host import call
+from mdl.runtime.lattice.mesh import ROW_ALIGNMENT, Mesh
+
+
+class Transform(IntEnum):
+    PLANE_FORWARD = 0
+    LINES_FORWARD = 1
+    LINES_BACK = 2
+    PLANE_BACK = 3
+
+
+def spectrum_shape(mesh: Mesh) -> tuple[int, int, int]:
+    """Of [x, y, z] in reals. An odd number of rows keeps a line along x from crowding one cache set."""
+    reals = 2 * (mesh.points[2] // 2 + 1)
+    return mesh.points[0], mesh.points[1] | 1, reals + -reals % ROW_ALIGNMENT
+
+
+def _spectra(mesh: Mesh) -> Array:
+    return Array("spectra", mesh.tiling.real, mesh.fields, *spectrum_shape(mesh))
+
+
+def _execute(transform: Transform, source: Value, target: Value) -> None:
+    plans = Array("fft_plans", I64, len(Transform), 2)  # a function, and the plan that it takes
+    call(plans[transform, 0], plans[transform, 1], source, target)
+
+
+def transform_planes(mesh: Mesh) -> None:
+    """Adds up the threads' charges on each plane, folds in the margins, and transforms it."""
+    (_, ny, nz), (rows, length), width = mesh.points, mesh.plane, mesh.tiling.lanes
+    plane = Array("plane", mesh.tiling.real, None, rows, length)
+    for x in loop(*share(_spectra(mesh).extent(1))):
+        for y in loop(0, ny):
+            for z in range(0, length, width):
+                plane[thread(), y, Lanes(z, width)] = 0
+        for owner in loop(0, threads()):
+            with when(mesh.touched[owner, x].differs(0)):
+                mesh.touched[owner, x] = 0
+                for y in loop(0, rows):
+                    for lanes in (Lanes(z, width) for z in range(0, length, width)):
+                        plane[thread(), select(y < ny, y, y - ny), lanes] += mesh.charges[
+                            owner, x, y, lanes
+                        ]
+                        mesh.charges[owner, x, y, lanes] = 0
+        for y in loop(0, ny):
+            for z in range(mesh.order - 1):
+                plane[thread(), y, z] += plane[thread(), y, nz + z]
+        _execute(
+            Transform.PLANE_FORWARD,
+            plane.address((thread(), 0, 0)),
+            _spectra(mesh).address((0, x, 0, 0)),
+        )
+
+
+def transform_lines(mesh: Mesh, and_back: bool) -> None:
+    """Along x, which gives the structure factors; and back, after multiplying by the influence."""
+    real, width, (nx, _, length) = mesh.tiling.real, mesh.tiling.lanes, spectrum_shape(mesh)
+    spectra, structure = _spectra(mesh), Array("structure", real, None, nx, length)
+    factors = Array("mesh_factors", real, mesh.fields, None, nx, length)
+    slab = Array("slab", real, None, nx, length)
+    for y in loop(*share(factors.extent(1))):
+        _execute(
+            Transform.LINES_FORWARD, spectra.address((0, 0, y, 0)), structure.address((y, 0, 0))
+        )
+        for field in range(mesh.fields if and_back else 0):
+            for x in loop(0, nx):
+                for z in loop(0, length, width):
+                    # Times -i, the parts change places. The factors carry the sign.
+                    parts = Lanes(z, width) if mesh.fields == 1 else z + (iota(width) ^ 1)
+                    slab[thread(), x, Lanes(z, width)] = (
+                        structure[y, x, parts] * factors[field, y, x, Lanes(z, width)]
+                    )
+            _execute(
+                Transform.LINES_BACK,
+                slab.address((thread(), 0, 0)),
+                spectra.address((field, 0, y, 0)),
+            )
+
+
+def transform_planes_back(mesh: Mesh) -> None:
+    (_, ny, nz), (rows, length), width = mesh.points, mesh.plane, mesh.tiling.lanes
+    results = mesh.results
+    for x in loop(*share(results.extent(1))):
+        for field in loop(0, mesh.fields):
+            _execute(
+                Transform.PLANE_BACK,
+                _spectra(mesh).address((field, x, 0, 0)),
+                results.address((field, x, 0, 0)),
+            )
+            for y in loop(0, ny):
+                for z in range(mesh.order - 1):
+                    results[field, x, y, nz + z] = results[field, x, y, z]
+            for y in loop(ny, rows):
+                for z in range(0, length, width):
+                    results[field, x, y, Lanes(z, width)] = results[
+                        field, x, y - ny, Lanes(z, width)
+                    ]

@@ -1,0 +1,56 @@
+"""Notices when a dihedral has passed from one minimum of its term into the next."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mdl.compiler.interpreters import on_arrays
+from mdl.compiler.library import Library
+from mdl.dsl.graph import Input
+from mdl.runtime.model.arrays import Floats
+from mdl.runtime.model.connectivity import nearest_image
+from mdl.runtime.model.system import Configuration, System
+
+COLUMNS = ("atom_1", "atom_2", "atom_3", "atom_4", "from", "to")
+_ARRIVED = (
+    0.75  # of the way to the next minimum: well past the barrier, so that rattling does not count
+)
+
+
+class Transitions:
+    def __init__(self, system: System, start: Configuration) -> None:
+        periodic = [
+            term
+            for term in system.listed_terms
+            if term.label == "dihedral" and "multiplicity" in term.parameters
+        ]
+        rows = [
+            np.column_stack([term.atoms, term.parameters["multiplicity"], term.parameters["phase"]])
+            for term in periodic
+        ]
+        table = np.concatenate([np.zeros((0, 6)), *rows])
+        table = table[table[:, 4] > 1]
+        self._atoms, self._periods = table[:, :4].astype(np.int64), 2 * np.pi / table[:, 4]
+        self.minima = (table[:, 5] + np.pi) / table[:, 4]
+        self.minima += np.round(self._offsets(start) / self._periods) * self._periods
+
+    def update(self, now: Configuration) -> Iterator[list[float]]:
+        """A row of COLUMNS for each transition, with angles in degrees."""
+        offsets = self._offsets(now)
+        for at in np.flatnonzero(abs(offsets) > _ARRIVED * self._periods):
+            old = self.minima[at]
+            self.minima[at] += np.round(offsets[at] / self._periods[at]) * self._periods[at]
+            yield [
+                *(self._atoms[at] + 1).tolist(),
+                *(np.degrees([old, self.minima[at]]).round(6) % 360),
+            ]
+
+    def _offsets(self, now: Configuration) -> Floats:
+        def read(source: Input) -> Floats:
+            if source.kind == "parameter":
+                return self.minima
+            start, end = (now.positions[self._atoms[:, atom]] for atom in source.index[:2])
+            return nearest_image(end - start, now.box)[:, source.index[2]]
+
+        (offset,) = Library().term("constraints.fixed_dihedral").results
+        return np.asarray(on_arrays([offset], read)[offset])

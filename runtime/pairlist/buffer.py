@@ -1,0 +1,127 @@
+"""Sizes the buffer of a pair list, from how much energy may be lost to pairs that it misses.
+
+Between searches, the distance of two atoms changes by a normal amount. A pair that starts outside
+the list and ends inside the cut-off has been missed, and its energy is an error. Atoms are taken as
+free, apart from their constraints, and as evenly spread: both overestimate the error.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdl.compiler.interpreters import on_arrays
+from mdl.dsl import graph
+from mdl.dsl.graph import Input
+from mdl.runtime.forces.pair_tables import PairTables
+from mdl.runtime.model.arrays import Floats, Ints
+from mdl.runtime.model.connectivity import components
+from mdl.runtime.model.settings import PairSearch, Settings
+from mdl.runtime.model.system import Configuration, System
+
+_MOST_KINDS = 40  # of atom that are told apart; more are sampled
+_DEPTHS = np.arange(0.0025, 0.25, 0.005)  # nm inside the cut-off
+_GAPS = np.arange(0.0005, 1.5, 0.001)  # nm outside it
+_LIQUID = 100.0  # atoms in a cubic nanometre, for want of a box
+_COLDEST = 50.0  # K; a system that starts colder will warm up as it relaxes
+
+
+def with_buffer(
+    system: System, settings: Settings, start: Configuration, tables: PairTables
+) -> PairSearch:
+    search = settings.search
+    if search.by != "buffer" or search.buffer is not None:
+        return search
+    return replace(search, buffer=Drift(system, settings, start, tables).buffer(search.every))
+
+
+class Drift:
+    def __init__(
+        self, system: System, settings: Settings, start: Configuration, tables: PairTables
+    ) -> None:
+        self._settings, count = settings, len(system.atoms)
+        self._density = _LIQUID if start.box is None else count / np.linalg.det(start.box)
+        self._thermal = system.boltzmann * max(_temperature(system, settings, start), _COLDEST)
+        whole, own, arms = _motion(system)
+        kinds = np.column_stack([tables.types, own, *tables.fields.values()]) @ np.sqrt(
+            np.arange(2, 4 + len(tables.fields))
+        )
+        order = np.argsort(kinds, kind="stable")
+        sampled = order[(2 * np.arange(_MOST_KINDS) + 1) * count // (2 * _MOST_KINDS)]
+        _, first, repeats = np.unique(kinds[sampled], return_index=True, return_counts=True)
+        atoms = sampled[first]
+        self._whole, self._own, self._arms = whole[atoms], own[atoms], arms[atoms]
+        a, b = self._pairs = np.triu_indices(len(atoms))
+        shares = repeats[a] * repeats[b] * (2 - (a == b)) / _MOST_KINDS**2
+        self._errors = shares[:, None] * _energies(
+            tables, np.column_stack([atoms[a], atoms[b]]), settings
+        )
+
+    def buffer(self, every: int) -> float:
+        """The narrowest that keeps the drift within the tolerance, if a list serves so many steps."""
+        timestep, cutoff = self._settings.timestep, self._settings.search.cutoff
+        if every == 1:
+            return 0.0
+        free = ((every - 1) * timestep) ** 2 * self._thermal
+        # An atom on a constraint also swings about its partner, but only on a sphere.
+        swing = 2 / 3 * self._arms**2 * -np.expm1(-free * (self._own - self._whole) / self._arms**2)
+        variances = free * self._whole + swing
+        spread = np.sqrt(variances[self._pairs[0]] + variances[self._pairs[1]] + 1e-12)[:, None]
+        moves = np.arange(0.003, _GAPS[-1] + _DEPTHS[-1] + 0.002, 0.001)
+        chances = np.exp(-((moves / spread) ** 2) / 2) / (spread * np.sqrt(2 * np.pi))
+        by_depth = self._errors.T @ chances
+        errors = sum(row[5 * at : 5 * at + len(_GAPS)] for at, row in enumerate(by_depth)) * 0.005
+        shells = 2 * np.pi * (cutoff + _GAPS) ** 2 * 0.001 * self._density
+        drifts = np.cumsum((errors * shells)[::-1])[::-1] / (every * timestep)
+        return round(0.001 * int((drifts > self._settings.search.drift_tolerance).sum()), 3)
+
+
+def _temperature(system: System, settings: Settings, start: Configuration) -> float:
+    if settings.thermostat:
+        return max(bath.temperature for bath in settings.thermostat.baths)
+    if settings.start.temperature is not None or start.velocities is None:
+        return settings.start.temperature or 300.0
+    freedom = 3 * np.count_nonzero(system.mobilities) - sum(
+        len(each.atoms) for each in system.constraints
+    )
+    return float(
+        system.atoms.masses @ (start.velocities**2).sum(axis=1) / max(freedom, 1) / system.boltzmann
+    )
+
+
+def _motion(system: System) -> tuple[Floats, Floats, Floats]:
+    """For each atom: the inverse mass that it drifts with, its own, and the arm that it swings on."""
+    count, own = len(system.atoms), system.mobilities
+    masses = np.maximum(system.atoms.masses, 1e-9)
+    pairs = np.concatenate(
+        [np.zeros((0, 2), np.int64), *(each.atoms for each in system.constraints)]
+    )
+    shortest = np.full(count, np.inf)
+    for each in system.constraints:
+        np.minimum.at(shortest, each.atoms, each.lengths[:, None])
+    arms = np.where(np.isfinite(shortest), shortest, 0.1)
+    labels = components(count, pairs)
+    # In a long constrained chain, only an atom's near neighbours move with it.
+    whole = np.minimum(
+        own, np.maximum(1 / np.bincount(labels, masses, count)[labels], 1 / (masses + 30))
+    )
+    for sites in system.sites:
+        site, parent = sites.atoms[:, -1], sites.atoms[:, 0]
+        whole[site], own[site] = whole[parent], own[sites.atoms[:, :-1]].max(axis=1)
+    return whole, own, arms
+
+
+def _energies(tables: PairTables, pairs: Ints, settings: Settings) -> Floats:
+    """The size of each pair's energy at each depth."""
+    r = (settings.search.cutoff - _DEPTHS).clip(settings.search.cutoff / 2)
+
+    def read(source: Input) -> Floats:
+        if source.kind == "distance":
+            return {"": r, "squared": r * r, "inverse": 1 / r}[source.name]
+        if source.kind == "global":
+            return np.array(settings.lambda_ if source.name == "lambda" else settings.start_time)
+        return tables.table if source.kind == "table" else tables.read(source, pairs)[:, None]
+
+    energy = graph.total(term.energy for term in tables.terms)
+    return np.broadcast_to(
+        np.nan_to_num(abs(on_arrays([energy], read)[energy])), (len(pairs), len(r))
+    )

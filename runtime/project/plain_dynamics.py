@@ -1,0 +1,143 @@
+"""The settings of an mdl.toml that need to know the system: baths, barostat and integrator."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdl.compiler.library import Library
+from mdl.dsl.program import Program
+from mdl.dsl.units import PRESSURE, TEMPERATURE, TIME
+from mdl.runtime.model.settings import (
+    Barostat,
+    Bath,
+    BathRange,
+    Draft,
+    Settings,
+    Thermostat,
+    Triple,
+    Use,
+)
+from mdl.runtime.model.system import System
+from mdl.runtime.project.plain_settings import series_of
+from mdl.runtime.project.tables import Table
+from mdl.runtime.project.uses import complete, find_spec, read_parameters
+
+_THERMOSTATS = {
+    "berendsen": "thermostats.berendsen",
+    "woodcock": "thermostats.woodcock",
+    "nose-hoover": "thermostats.nose_hoover",
+    "velocity rescaling": "thermostats.velocity_rescaling",
+}
+_BAROSTATS = {
+    "berendsen": "barostats.berendsen_barostat",
+    "parrinello-rahman": "barostats.parrinello_rahman",
+    "cell rescaling": "barostats.cell_rescaling",
+}
+_SCALINGS = {
+    "isotropic": (1, 1, 1),
+    "semi-isotropic": (1, 1, 2),
+    "anisotropic": (1, 2, 3),
+    "z only": (0, 0, 1),
+}
+_WATER_COMPRESSIBILITY = 7.51e-4  # nm^3 mol/kJ
+
+
+def apply_dynamics(root: Table, settings: Settings, system: System, library: Library) -> Settings:
+    draft = Draft(settings)
+    draft.set("output.series", series_of(root.table("output"), settings.output.series))
+    if "thermostat" in root:
+        draft.set(
+            "thermostat",
+            _thermostat(root.table("thermostat"), settings.thermostat, system),
+            root.where("thermostat"),
+        )
+    if "barostat" in root:
+        draft.set(
+            "barostat", _barostat(root.table("barostat"), settings.barostat), root.where("barostat")
+        )
+    thermostat = draft.settings.thermostat
+    counts: dict[str | None, int] = {
+        "atom": len(system.atoms),
+        "bath": len(thermostat.baths) if thermostat else 1,
+    }
+
+    def use(table: Table, kind: str) -> Use:
+        table.allow(("use", "params"))
+        spec = find_spec(table, library, kind)
+        assert isinstance(spec, Program)
+        given = table.table("params")
+        sizes = {name: given.integer(name, 1, 100) for name in spec.sizes if name in given}
+        values = complete(table, spec, read_parameters(table, spec.parameters, counts, also=sizes))
+        return Use(table.get("use", str), {**values, **sizes})
+
+    if "integrator" in root:
+        draft.set(
+            "integrator", use(root.table("integrator"), "integrator"), root.where("integrator")
+        )
+    own = tuple(use(table, "coupling") for table in root.tables("coupling"))
+    return replace(draft.settings, couplings=(*settings.couplings, *own))
+
+
+def _thermostat(table: Table, before: Thermostat | None, system: System) -> Thermostat:
+    """What the table leaves out stays as the input file has it."""
+    table.allow(("method", "links", "temperature", "coupling_time", "baths"))
+    if before is None or "baths" in table:
+        ends = {len(system.atoms)}
+        if "baths" not in table or table.choice("baths", ("one", "solute and solvent")) != "one":
+            ends |= {*(np.flatnonzero(np.diff(system.atoms.is_solvent)) + 1).tolist()}
+        ranges = tuple(
+            BathRange(end, bath, bath)
+            for end in sorted(ends)
+            for bath in [int(len(ends) > 1 and system.atoms.is_solvent[end - 1])]
+        )
+        first = (
+            before.baths[0] if before else Bath(table.scalar("temperature", TEMPERATURE, 0), 0.1)
+        )
+        before = replace(
+            before or Thermostat((), ()), baths=(first,) * min(len(ends), 2), ranges=ranges
+        )
+    changes = (
+        {"temperature": table.scalar("temperature", TEMPERATURE, 0)}
+        if "temperature" in table
+        else {}
+    )
+    changes |= (
+        {"coupling_time": table.scalar("coupling_time", TIME, 0, above=True)}
+        if "coupling_time" in table
+        else {}
+    )
+    law = (
+        Use(_THERMOSTATS[table.choice("method", _THERMOSTATS)]) if "method" in table else before.law
+    )
+    if "links" in table:
+        if law is None or law.spec != _THERMOSTATS["nose-hoover"]:
+            table.fail("links", '`links` acts only with method = "nose-hoover"')
+        law = law.given({"links": table.integer("links", 1, 100)})
+    if law is None:
+        table.fail("", "the integrator of the input file has baths of its own", "change them there")
+    return Thermostat(tuple(replace(bath, **changes) for bath in before.baths), before.ranges, law)
+
+
+def _barostat(table: Table, before: Barostat | None) -> Barostat:
+    table.allow(("method", "pressure", "coupling_time", "compressibility", "scaling"))
+
+    def along_axes(key: str, power: int) -> Triple:
+        if (value := table.quantity(key, PRESSURE**power)).shape not in ((), (3,)):
+            table.fail(key, f"`{key}` must be one value, or a list of three for x, y and z")
+        if power < 0 and (value < 0).any():
+            table.fail(key, f"`{key}` cannot be negative")
+        x, y, z = np.broadcast_to(value, 3).tolist()
+        return x, y, z
+
+    before = before or Barostat(along_axes("pressure", 1), 0.5, (_WATER_COMPRESSIBILITY,) * 3)
+    if "scaling" in table and before.law.spec == "barostats.berendsen_shear":
+        before = replace(before, law=Use(_BAROSTATS["berendsen"]))
+    return Barostat(
+        along_axes("pressure", 1) if "pressure" in table else before.pressure,
+        table.scalar("coupling_time", TIME, 0, above=True)
+        if "coupling_time" in table
+        else before.coupling_time,
+        along_axes("compressibility", -1) if "compressibility" in table else before.compressibility,
+        _SCALINGS[table.choice("scaling", _SCALINGS)] if "scaling" in table else before.axes,
+        Use(_BAROSTATS[table.choice("method", _BAROSTATS)]) if "method" in table else before.law,
+    )

@@ -1,0 +1,60 @@
+"""The energies of the frames of a trajectory."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from tqdm import tqdm
+
+from mdl.compiler.target import Target
+from mdl.runtime.dynamics.simulation import Sample
+from mdl.runtime.engine.workspace import Workspace
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.forces.diagnosis import explaining, require_finite
+from mdl.runtime.forces.field import ForceField
+from mdl.runtime.formats.frames import read_frames
+from mdl.runtime.output import energy_files, folder, summary
+from mdl.runtime.project.loading import Project
+
+
+def rerun(
+    project: Project, target: Target, trajectory: Path, out: Path, threads: int, overwrite: bool
+) -> None:
+    system, is_periodic = project.system, project.configuration.box is not None
+    if trajectory.resolve() in map(Path.resolve, folder.results_in(out)):
+        raise InputError(
+            "this is the folder of the run itself", Location(out), "choose another --out"
+        )
+    settings = replace(project.settings, search=replace(project.settings.search, every=1))
+    field = ForceField(
+        Workspace(target, threads), system, project.configuration, settings, project.library
+    )
+    units: dict[str, str] = {}
+    with folder.claimed(out):
+        folder.require_fresh(folder.results_in(out), overwrite)
+        for number, (step, time, frame) in enumerate(
+            tqdm(read_frames(trajectory), unit=" frames", disable=None), 1
+        ):
+            if len(frame.positions) != len(system.atoms) or (is_periodic and frame.box is None):
+                message = f"frame {number} has {len(frame.positions)} atoms, and must have {len(system.atoms)}"
+                raise InputError(message + " and a box" * is_periodic, Location(trajectory))
+            for path in folder.results_in(out) if number == 1 else ():
+                path.unlink()
+            field.place(frame if is_periodic else replace(frame, box=None))
+            field.workspace["time"][:] = time
+            with explaining(field, partial(int, step)):
+                energies = field.evaluate().energies
+            require_finite(energies, field, step)
+            units = energy_files.append_sample(
+                out,
+                Sample(step, time, energies, {}),
+                field.depends_on_lambda,
+                system.energy_group_count > 1,
+            )
+        if not units:
+            raise InputError("there is no frame in this file", Location(trajectory))
+    print(
+        *summary.averages(out / energy_files.ENERGIES, units),
+        f"The results are in {out}.",
+        sep="\n",
+    )
