@@ -36,7 +36,8 @@ def rerun(
             tqdm(read_frames(trajectory), unit=" frames", disable=None), 1
         ):
             if len(frame.positions) != len(system.atoms) or (is_periodic and frame.box is None):
-                message = f"frame {number} has {len(frame.positions)} atoms, and must have {len(system.atoms)}"
+                found, wanted = len(frame.positions), len(system.atoms)
+                message = f"frame {number} has {found} atoms, and must have {wanted}"
                 raise InputError(message + " and a box" * is_periodic, Location(trajectory))
             for path in folder.results_in(out) if number == 1 else ():
                 path.unlink()

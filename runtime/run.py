@@ -92,14 +92,17 @@ def run(project: Project, target: Target, options: RunOptions) -> None:
 def _choices(simulation: Simulation, target: Target, threads: int) -> Iterator[str]:
     """What mdl decided for itself, and how the run ended."""
     system, field = simulation.system, simulation.field
-    yield f"{len(system.atoms)} atoms; {target.precision} precision, {target.processor.vector_bits}-bit vectors, threads: {threads}"
+    code = f"{target.precision} precision, {target.processor.vector_bits}-bit vectors"
+    yield f"{len(system.atoms)} atoms; {code}, threads: {threads}"
     if field.pairs and field.pairs.search.by == "buffer":
-        yield f"pair list: every {field.pairs.search.every} steps, with a buffer of {field.pairs.search.buffer:.3f} nm"
+        search = field.pairs.search
+        yield f"pair list: every {search.every} steps, with a buffer of {search.buffer:.3f} nm"
     if field.reciprocal and system.lattice_sum:
         method, lattice = system.lattice_sum.method, system.lattice_sum.settings
         error = field.reciprocal.tables.force_error(system.atoms.charges)
         estimate = f", estimated force error {error:.2g} kJ/mol/nm" if method == "p3m" else ""
-        yield f"{method}: {' x '.join(map(str, lattice.points))}, charge width {lattice.width:.4f} nm{estimate}"
+        points = " x ".join(map(str, lattice.points))
+        yield f"{method}: {points}, charge width {lattice.width:.4f} nm{estimate}"
     yield f"{'the integrator stopped' if simulation.has_stopped else 'ended'} at step {simulation.step}"
     if not simulation.uses_velocities:
         last = field.evaluate()

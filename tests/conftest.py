@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from mdl.cli import mdl, mdlc
-from support.paths import PEPTIDE
+from support.paths import PEPTIDE, WATER
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -21,6 +21,16 @@ def peptide(tmp_path):
     toml = folder / "mdl.toml"
     text = toml.read_text().replace("steps = 10000", "steps = 20")
     toml.write_text(text.replace("_every = 50", "_every = 4").replace("_every = 250", "_every = 5"))
+    return folder
+
+
+@pytest.fixture
+def water(tmp_path):
+    """Likewise."""
+    folder = shutil.copytree(WATER, tmp_path / "water", ignore=shutil.ignore_patterns("out"))
+    mdp = folder / "npt.mdp"
+    text = mdp.read_text().replace("= 10000", "= 24")
+    mdp.write_text(text.replace("= 500", "= 8").replace("= 50", "= 4"))
     return folder
 
 

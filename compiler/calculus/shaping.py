@@ -49,9 +49,11 @@ def derive_shaping(profile: Node, truncated: bool) -> Shaping:
         (-1) ** n * integral(t ** (2 * n + 1) * radial) / sympy.factorial(2 * n + 1)
         for n in range(_SERIES_TERMS)
     ]
-    by_parts = sum(
-        -sympy.diff(radial, t, n) * sympy.cos(x * t + n * sympy.pi / 2) / x ** (n + 2)
-        for n in range(sympy.degree(radial, t) + 1)
+    by_parts = sympy.Add(
+        *(
+            -sympy.diff(radial, t, n) * sympy.cos(x * t + n * sympy.pi / 2) / x ** (n + 2)
+            for n in range(sympy.degree(radial, t) + 1)
+        )
     )
     closed = to_graph(sympy.expand(by_parts.subs(t, 1) - by_parts.subs(t, 0)))
     is_small = graph.apply("lt", ARGUMENT, graph.constant(_SERIES_BELOW))

@@ -185,8 +185,8 @@ def pair_forces(pairs: PairLoop, add_outer: bool) -> None:
                     pull = tile.arms[row] * tile.evaluate(row, [slope], column)[0]
                     on_rows[row].set(on_rows[row] + pull)
                     on_cluster -= pull
-                    for axis, count in tile.wraps[row].items():
-                        across_wraps[axis].set(across_wraps[axis] + pull * count)
+                    for edge, count in tile.wraps[row].items():
+                        across_wraps[edge].set(across_wraps[edge] + pull * count)
             for axis, component in enumerate(on_cluster):
                 forces[thread(), tile.cluster, axis, lanes] = component
 
@@ -218,10 +218,10 @@ def pair_energies(pairs: PairLoop, is_first: bool) -> None:
     width = pairs.tiling.lanes
     sums = Array("energies", F64, None, len(pairs.terms) + 1, None, None, width)
 
-    for at in loop(0, len(pairs.terms) + 1) if is_first else ():
+    for term_row in loop(0, len(pairs.terms) + 1) if is_first else ():
         for first in loop(0, sums.extent(2)):
             for second in loop(0, sums.extent(3)):
-                sums[thread(), at, first, second, Lanes(0, width)] = 0
+                sums[thread(), term_row, first, second, Lanes(0, width)] = 0
     potential = Variable(0.0, F64(width))
 
     def column(tile: _Tile, row: _Row, index: int) -> Value:

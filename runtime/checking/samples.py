@@ -74,6 +74,8 @@ class _Pool:
         random, atoms = self._random, len(self._term.atoms)
         links = random.normal(size=(_CANDIDATES, atoms, 3))
         lengths = 10 ** random.uniform(-1.7, 0.9, (_CANDIDATES, atoms, 1))
+        if not self._term.is_pair:
+            lengths[-20:] *= 1e-7  # for a branch that treats atoms on top of each other
         shortest, longest = (0.25, 0.9) if self._term.is_pair else (0.1, 0.3)
         lengths[:100] = random.uniform(shortest, longest, (100, atoms, 1))
         positions = np.cumsum(

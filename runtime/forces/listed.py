@@ -41,7 +41,7 @@ def prepare(
 
     def read(source: Input) -> Floats:
         if source == IS_FIRST.input:
-            return np.eye(1, count)[0]
+            return np.eye(1, count).ravel()
         values = bound.values(source)
         return values if source.kind == "parameter" else values[use.atoms[:, source.index[0]]]
 

@@ -26,8 +26,8 @@ def in_box_frame(positions: Floats, velocities: Floats | None, box: Floats | Non
     """Turned so that the first edge lies along x and the second in the xy plane."""
     if box is None or (not np.triu(box, 1).any() and (box.diagonal() > 0).all()):
         return Configuration(positions, velocities, box)
-    upright = np.linalg.cholesky(box @ box.T)
-    to_file = np.linalg.solve(upright, box)
+    upright = np.linalg.cholesky(box @ box.T).astype(float)
+    to_file = np.linalg.solve(upright, box).astype(float)
     return Configuration(
         positions @ to_file.T,
         None if velocities is None else velocities @ to_file.T,

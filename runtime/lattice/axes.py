@@ -47,6 +47,8 @@ def _rows(lattice: LatticeSum, points: int, is_halved: bool) -> Floats:
     settings, places = lattice.settings, np.arange(points // 2 + 1 if is_halved else points)
     numbers = np.where(2 * places > points, places - points, places).astype(float)
     at_edge = 2 * places == points
+    if lattice.method != "p3m" and not is_halved:
+        numbers[at_edge] *= -1  # either sign is right; this one is GROMACS's
     multiplicity = np.where((places == 0) | at_edge | (not is_halved), 1.0, 2.0)
     operator, assignment = numbers, np.ones(len(places))
     if lattice.method == "ewald":

@@ -50,7 +50,7 @@ def plans_for(mesh: Mesh, through_python: bool = False) -> tuple[NDArray[np.int6
     """For each transform a function and its first argument, and what must stay alive for them."""
     library = None if through_python else _exported_fftw()
     is_single = mesh.tiling.real.bits == 32
-    made = [
+    made: list[tuple[Any, int]] = [
         (_callback(layout, is_single), 0)
         if library is None
         else _native(library, layout, is_single)
@@ -100,7 +100,10 @@ def _callback(layout: _Layout, is_single: bool) -> Callable[[int, int, int], Non
             address
         )
         return np.ndarray(
-            (first, width), dtype, memory, strides=(stride * dtype.itemsize, dtype.itemsize)
+            (first, width),
+            dtype,
+            memoryview(memory),
+            strides=(stride * dtype.itemsize, dtype.itemsize),
         )
 
     def execute(_: int, source: int, target: int) -> None:

@@ -75,7 +75,8 @@ class _Waves:
     """One vector of wave vectors along z."""
 
     def __init__(self, x: Value, y: Value, z: Lanes) -> None:
-        self.at, self._places = (y, x, z), (x, y, z)
+        self.at = y, x, z
+        self._places: tuple[Value | Lanes, ...] = x, y, z
 
     def along_axes(self, row: Value | int) -> Vector:
         return Vector(axis_tables[axis, row, place] for axis, place in enumerate(self._places))

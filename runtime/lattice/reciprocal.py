@@ -44,7 +44,8 @@ class ReciprocalForce:
         self.tables.optimise_for(workspace["box"])
         if (error := self.tables.force_error(system.atoms.charges)) > settings.largest_error:
             raise InputError(
-                f"the estimated force error of the mesh is {error:.3g} kJ/mol/nm, and only {settings.largest_error:g} is allowed",
+                f"the estimated force error of the mesh is {error:.3g} kJ/mol/nm, "
+                f"and only {settings.largest_error:g} is allowed",
                 hint="use more mesh points, a higher order or wider charges",
             )
 

@@ -23,10 +23,8 @@ def energy_lines(sample: Sample, system: System, freedom: Floats) -> Iterator[st
     )
 
     def matrix(*labels: str) -> Floats:
-        return sum(
-            (sample.energies.by_groups.get(label, 0.0) for label in labels),
-            np.zeros((groups, groups)),
-        )
+        zero = np.zeros((groups, groups))
+        return sum((sample.energies.by_groups.get(label, zero) for label in labels), zero)
 
     bonded = np.array([matrix(label).sum(axis=1) for label in _COVALENT]).T
     lj, coulomb = matrix("lj", "lj14", "dispersion"), matrix("coulomb", "coulomb14")

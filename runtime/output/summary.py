@@ -20,7 +20,8 @@ def averages(path: Path, units: Mapping[str, str]) -> Iterator[str]:
     if not len(rows):
         return
     width, times = max(map(len, [*names, " " * 20])), rows[:, 1] - rows[:, 1].mean()
-    yield f"{f'{len(rows)} samples':<{width}} {'average':>14} {'fluctuation':>12} {'error':>10} {'drift/ps':>11}"
+    title = f"{len(rows)} samples"
+    yield f"{title:<{width}} {'average':>14} {'fluctuation':>12} {'error':>10} {'drift/ps':>11}"
     with np.errstate(invalid="ignore"):
         for name, column in list(zip(names, rows.T, strict=True))[2:]:
             blocks = [block.mean() for block in np.array_split(column, _BLOCKS) if len(block)]

@@ -48,7 +48,7 @@ class Transitions:
     def _offsets(self, now: Configuration) -> Floats:
         def read(source: Input) -> Floats:
             if source.kind == "parameter":
-                return self.minima
+                return np.asarray(self.minima)
             start, end = (now.positions[self._atoms[:, atom]] for atom in source.index[:2])
             return nearest_image(end - start, now.box)[:, source.index[2]]
 

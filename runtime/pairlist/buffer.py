@@ -116,7 +116,7 @@ def _energies(tables: PairTables, pairs: Ints, settings: Settings) -> Floats:
 
     def read(source: Input) -> Floats:
         if source.kind == "distance":
-            return {"": r, "squared": r * r, "inverse": 1 / r}[source.name]
+            return np.asarray({"": r, "squared": r * r, "inverse": 1 / r}[source.name])
         if source.kind == "global":
             return np.array(settings.lambda_ if source.name == "lambda" else settings.start_time)
         return tables.table if source.kind == "table" else tables.read(source, pairs)[:, None]

@@ -7,8 +7,6 @@ masks hold exactly the pairs that interact.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import reduce
-from operator import or_
 
 from mdl.compiler.embedded import (
     F64,
@@ -103,29 +101,31 @@ class _Block:
         rows = [(square <= limit).to_bits().widen(tiling.mask) for square in squares]
         if len(rows) == 1:
             return rows[0] * self._each_row
-        return (
-            reduce(or_, (bits << row * tiling.lanes for row, bits in enumerate(rows)))
-            & self._all_bits
-        )
+        return self._stacked(rows)
+
+    def _stacked(self, rows: list[Value]) -> Value:
+        stacked = rows[0]
+        for row, bits in enumerate(rows[1:], 1):
+            stacked |= bits << row * self._tiling.lanes
+        return stacked & self._all_bits
 
     def allowed(self, cluster: Value, squares: list[Value], image: Vector) -> Value:
         """The bits of the pairs that may be listed here at all."""
         tiling = self._tiling
-        allowed = ~Array("left_out", tiling.mask, None, None)[thread(), cluster] & self._all_bits
+        allowed: Value = (
+            ~Array("left_out", tiling.mask, None, None)[thread(), cluster] & self._all_bits
+        )
         others = Lanes(cluster * tiling.lanes, tiling.lanes)
         if self._criterion.many_images:
             # Exclusions hold for the nearest image only, and an atom meets half of its own images.
             meets_itself = (image.z * 1024 + image.y) * 1024 + image.x > 0
             first = [self.slot + row + (~meets_itself).to(I32) for row in range(BLOCK_ROWS)]
             rows = [
-                (others.index >= first[row]).to_bits().widen(tiling.mask) << row * tiling.lanes
+                (others.index >= first[row]).to_bits().widen(tiling.mask)
                 for row in range(BLOCK_ROWS)
             ]
-            allowed |= (
-                reduce(or_, rows)
-                & self._all_bits
-                & ~self.within(squares, _own_cell_squared().to(tiling.real))
-            )
+            nearest = self.within(squares, _own_cell_squared().to(tiling.real))
+            allowed |= self._stacked(rows) & ~nearest
         if self._criterion.by != "charge group":
             allowed &= (slot_atoms[others] >= 0).to_bits().widen(tiling.mask) * self._each_row
         return allowed

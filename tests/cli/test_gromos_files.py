@@ -72,8 +72,8 @@ def test_files_as_people_save_them(save, peptide, flags, command):
         (
             "peptide.top",
             "SOLVENTCONSTR",
-            "BONDDP\n1\n1 2 1\nEND\nSOLVENTCONSTR",
-            "BONDDP is not implemented",
+            "VIRTUALATOM\n1\n1 2 1\nEND\nSOLVENTCONSTR",
+            "VIRTUALATOM is not implemented",
         ),
         ("peptide.cnf", "0.93187", "nan", "y must be a number"),
         ("peptide.cnf", "  0.93187", "", "four labels and three numbers"),

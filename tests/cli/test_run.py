@@ -143,8 +143,8 @@ def test_a_result_is_never_overwritten_unasked(peptide, command):
         ("mdl.toml", '"2 fs"', '"1 fs"', "timestep (from 0.002 to 0.001)"),
         ("mdl.toml", '[barostat]\npressure = "1 atm"', "", "barostat (from on to off)"),
         ("mdl.toml", '"8 Å"', '"9 Å"', "the terms"),
-        ("tether.mdl", "/ 2", "/ 3", "the specs"),
-        ("peptide.top", "14.0067", "14.0", "the `topo` file"),
+        ("tether.mdl", "/ 2", "/ 3", "the spec tether.mdl"),
+        ("peptide.top", "14.0067", "14.0", "the file peptide.top"),
     ],
 )
 def test_resuming_with_changed_input_is_refused_with_what_changed(

@@ -28,6 +28,22 @@ def test_a_pressure_that_only_the_energy_file_needs_costs_nothing_on_other_steps
     assert outline(leapfrog, LIBRARY["pressure.molecular"]) == outline(leapfrog)
 
 
+TEXTBOOK_VERLET = """integrator verlet {
+    v += dt / 2 * f / m
+    x += dt * v
+    forces
+    v += dt / 2 * f / m
+    hook end
+}"""
+
+
+@pytest.mark.parametrize("name", ["velocity_verlet", "baoab", "textbook"])
+def test_one_evaluation_a_step_also_when_the_energy_is_read(name):
+    integrator = spec(TEXTBOOK_VERLET) if name == "textbook" else LIBRARY[f"integrators.{name}"]
+    reader = spec("coupling lowest { state low: kJ/mol; at end { low = min(low, potential) } }")
+    assert outline(integrator).count("Forces") == outline(integrator, reader).count("Forces") == 1
+
+
 def test_a_sum_ends_its_loop():
     assert outline(spec("integrator it { v = 2 * v; v -= sum(v); x += dt * v }")) == [
         "atom",
@@ -44,8 +60,7 @@ def test_a_value_used_only_in_its_own_loop_is_not_stored():
 @pytest.mark.parametrize(
     ("integrator", "coupling", "message"),
     [
-        ("v += dt * f / m; forces", "", "`f` has no value"),
-        ("forces; forces", "", "evaluates the forces once"),
+        ("v += dt * f / m", "", "`f` has no value"),
         ("forces; hook end", "at ned { v = 0 }", "did you mean `end`|no hook `ned`"),
         ("hook start; forces; hook end", "at end { v = 0 }; at start { v = 0 }", "comes earlier"),
     ],

@@ -13,6 +13,7 @@ from mdl.runtime.model.settings import (
     BathRange,
     PairSearch,
     Settings,
+    Solver,
     Start,
     Thermostat,
     Use,
@@ -29,7 +30,7 @@ from support.peptide import SOLUTE, build, simulate
 from support.specs import free_atoms, library
 from support.targets import DOUBLE, MIXED
 
-TIGHT = {"interactions__solute_tolerance": 1e-12, "interactions__solvent_tolerance": 1e-12}
+TIGHT = {f"interactions__{part}_solver__tolerance": 1e-12 for part in ("solute", "solvent")}
 UNCUT = {"search__cutoff": 50.0, "interactions__rf_radius": math.inf}
 
 
@@ -77,10 +78,12 @@ def test_leapfrog_follows_the_exact_solution_of_its_oscillator():
     np.testing.assert_allclose(simulation.configuration.positions, exact, atol=1e-11)
 
 
-def test_shake_and_settle_agree_and_keep_every_length():
+def test_the_solvent_solvers_agree_and_keep_every_length():
     ends = []
-    for solver in "shake", "settle":
-        simulation = simulate(80, threads=2, interactions__solvent_solver=solver, **TIGHT, **UNCUT)
+    for solver in "shake", "settle", "m-shake":
+        simulation = simulate(
+            80, threads=2, interactions__solvent_solver__name=solver, **TIGHT, **UNCUT
+        )
         simulation.advance(20)
         ends.append(positions := simulation.configuration.positions)
         for each in simulation.system.constraints:
@@ -88,7 +91,7 @@ def test_shake_and_settle_agree_and_keep_every_length():
                 positions[each.atoms[:, 0]] - positions[each.atoms[:, 1]], axis=1
             )
             np.testing.assert_allclose(lengths, each.lengths, rtol=2e-12)
-    np.testing.assert_allclose(*ends, atol=1e-9)
+    np.testing.assert_allclose(ends[1:], ends[:1] * 2, atol=1e-9)
 
 
 def momenta(simulation):
@@ -154,7 +157,7 @@ def test_split_baths_measure_molecular_and_internal_motion():
 
 
 def test_the_barostat_takes_an_ideal_gas_to_its_volume():
-    barostat = Barostat((10.0,) * 3, coupling_time=0.01, compressibility=0.05)
+    barostat = Barostat((10.0,) * 3, coupling_time=0.01, compressibility=(0.05,) * 3)
     simulation = gas(box=np.diag([4.0, 5, 6]), barostat=barostat)
     simulation.advance(300)
     reports = {name: value for name, (value, _) in simulation.advance_and_sample().reports.items()}
@@ -189,13 +192,15 @@ def test_the_atomic_pressure_counts_the_constraint_forces():
     """A free rigid rotor pushes on nothing by turning: its constraint cancels that motion."""
     random, pairs = np.random.default_rng(6), Partition(np.arange(0, 201, 2))
     bonds = np.arange(200).reshape(-1, 2)
-    rigid = Constraints("shake", bonds, np.full(100, 0.1), 1e-12)
+    rigid = Constraints(Solver("shake", 1e-12), bonds, np.full(100, 0.1))
     system = replace(free_atoms(200), molecules=pairs, pressure_groups=pairs, constraints=(rigid,))
     positions = np.repeat(random.uniform(0, 4, (100, 3)), 2, axis=0)
     positions[1::2, 0] += 0.1
     start, pressures = Configuration(positions, None, 4 * np.eye(3)), []
     for virial in "atomic", "molecular":
-        settings = Settings(timestep=1e-4, virial=virial, start=Start(300.0, True, True))
+        settings = Settings(
+            timestep=1e-4, pressure=f"pressure.{virial}", start=Start(300.0, "same", True, True)
+        )
         simulation = Simulation(system, start, settings, library(), DOUBLE, 2)
         simulation.prepare()
         pressures.append(simulation.advance_and_sample().reports["pressure"][0])
@@ -232,7 +237,7 @@ def test_a_listed_group_pair_interacts_in_full_beyond_the_cutoff():
 
 
 def test_asking_for_energies_does_not_change_a_single_bit():
-    settings = {"search__inner_cutoff": 0.8, "barostat": Barostat((0.06,) * 3, 0.5, 7e-4)}
+    settings = {"search__inner_cutoff": 0.8, "barostat": Barostat((0.06,) * 3, 0.5, (7e-4,) * 3)}
     quiet, watched = (simulate(target=MIXED, threads=2, **settings) for _ in range(2))
     quiet.advance(12)
     for _ in range(12):
@@ -296,7 +301,7 @@ class TestFailures:
 
     @pytest.mark.parametrize(("solver", "atom"), [("shake", 10), ("shake", 101), ("settle", 101)])
     def test_a_constraint_that_cannot_be_met(self, solver, atom):
-        system, start, settings = build(70, interactions__solvent_solver=solver)
+        system, start, settings = build(70, interactions__solvent_solver__name=solver)
         velocities = np.zeros_like(start.positions)
         velocities[atom - 1] = 900
         simulation = Simulation(
@@ -309,7 +314,7 @@ class TestFailures:
 
     def test_a_box_that_shrinks_below_two_cutoffs(self):
         simulation = simulate(
-            target=MIXED, search__cutoff=1.53, barostat=Barostat((3000.0,) * 3, 0.5, 7e-4)
+            target=MIXED, search__cutoff=1.53, barostat=Barostat((3000.0,) * 3, 0.5, (7e-4,) * 3)
         )
         with pytest.raises(SimulationError, match="no longer twice as wide as the cut-off"):
             simulation.advance(50)

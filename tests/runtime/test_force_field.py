@@ -86,7 +86,7 @@ def from_openmm():
         **FLEXIBLE,
         interactions__bond_form="harmonic",
         interactions__angle_form="harmonic",
-        interactions__cutoff_by="atom",
+        search__by="atom",
         interactions__rf_on_excluded=False,
         search__cutoff=1.0,
     )
@@ -162,7 +162,8 @@ def test_molecules_split_by_the_box_are_made_whole():
 def test_the_reaction_field_of_a_neutral_pair_is_onsagers():
     """With its excluded-pair and self terms, a dipole has the energy -(eps-1)/(2eps+1) mu^2/R^3."""
     system, start, settings = build(waters=1, interactions__omitted=frozenset({"lj"}))
-    water = replace(system, listed_terms=system.listed_terms[-1:], pair_terms=())
+    of_water = [term for term in system.listed_terms if (term.atoms >= SOLUTE).any()]
+    water = replace(system, listed_terms=tuple(of_water), pair_terms=())
     dipole = system.atoms.charges[SOLUTE:] @ start.positions[SOLUTE:]
     energy = single_point(water, start, settings, Library(), DOUBLE).energies.potential
     assert energy == pytest.approx(-138.9354 * 60 / 123 * dipole @ dipole / 1.4**3)

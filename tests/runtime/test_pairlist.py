@@ -46,7 +46,7 @@ def random_system(box, seed, groups=150):
         cutoff_groups=CutoffGroups(
             partition, np.where(random.random(groups) < 0.5, 1, partition.sizes)
         ),
-        energy_groups=Partition(np.array([0, 50, 61, count])),
+        energy_groups=Partition(np.array([0, 50, 61, count])).of_atom,
         exclusions=exclusions,
     )
     return system, Configuration(positions, None, box)
@@ -100,7 +100,7 @@ def test_lists_forces_virial_and_group_energies(box, target):
     np.testing.assert_allclose(result.virial, -arms.T @ on_b / 2, atol=3 * tolerance)
     for label, energies in ("soft", soft), ("ionic", ionic):
         by_groups = np.zeros((3, 3))
-        np.add.at(by_groups, tuple(system.energy_groups.of_atom[[a, b]]), energies)
+        np.add.at(by_groups, tuple(system.energy_groups[[a, b]]), energies)
         np.testing.assert_allclose(result.energies.by_groups[label], by_groups, atol=tolerance)
 
 

@@ -2,6 +2,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 PEPTIDE = ROOT / "examples" / "peptide"
+WATER = ROOT / "examples" / "water"
 
 
 def edit(path, old, new):

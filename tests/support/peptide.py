@@ -43,7 +43,7 @@ def build(waters=None, **changes):
     for key, value in changes.items():
         draft.set(key.replace("__", "."), value)
     start = configuration(waters)
-    system = build_system(topology(), draft.settings, len(start.positions), Location(PEPTIDE))
+    system = build_system(topology(), draft.settings, start, Location(PEPTIDE))
     return system, start, draft.settings
 
 

@@ -73,7 +73,8 @@ class GroupSettings:
 
     def _series(self) -> None:
         mdp = self._mdp
-        full = Series("trr", *(mdp.integer(key, 0, 0) for key in ("nstxout", "nstvout", "nstfout")))
+        x, v, f = (mdp.integer(key, 0, 0) for key in ("nstxout", "nstvout", "nstfout"))
+        full = Series("trr", x, v, f)
         compressed = Series(
             "xtc", mdp.integer("nstxout-compressed", mdp.integer("nstxtcout", 0, 0), 0)
         )
@@ -83,7 +84,7 @@ class GroupSettings:
                     np.diff(self._numbered(key) < len(names), prepend=False, append=False)
                 )
                 compressed = replace(
-                    compressed, atoms=tuple(map(tuple, edges.reshape(-1, 2).tolist()))
+                    compressed, atoms=tuple((a, b) for a, b in edges.reshape(-1, 2).tolist())
                 )
         self._put(
             "output.series", "nstxout", tuple(each for each in (full, compressed) if each.intervals)

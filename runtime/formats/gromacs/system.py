@@ -186,7 +186,7 @@ class _Builder:
         kept = np.sort(first[self._atoms.masses[atoms[first]].all(axis=1)])
         yield Constraints(choices.solute_solver, atoms[kept], lengths[kept])
         oxygens, sides = layout.instances("settles", 1)
-        triangles = (oxygens[:, None] + [[0, 1], [0, 2], [1, 2]]).reshape(-1, 2)
+        triangles = (oxygens[:, None] + np.array([[0, 1], [0, 2], [1, 2]])).reshape(-1, 2)
         yield Constraints(choices.solvent_solver, triangles, sides[:, [0, 0, 1]].ravel())
 
     def _sites(self) -> Iterator[ListedTerm]:

@@ -222,7 +222,7 @@ def _centre_site(fields: Fields, molecule: Molecule) -> None:
     """A weighted centre is the first atom, plus a share of the way to each of the others."""
     count = len(molecule.atoms)
     site, kind = fields.integer("the site", 1, count) - 1, fields.integer("the function", 1, 3)
-    members = []
+    members: list[tuple[int, float]] = []
     while len(fields) or not members:
         atom = fields.integer("an atom", 1, count) - 1
         members.append(

@@ -153,6 +153,7 @@ def _minimisation(fields: Fields, draft: InputDraft) -> None:
     parameters |= {
         "tolerance": 0,
         "rms_tolerance": threshold,
+        "by_mass": 0,
         "polak_ribiere": method - 2,
         "restart_every": restart_every,
     }

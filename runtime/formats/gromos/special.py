@@ -54,18 +54,31 @@ def with_constrained_coordinates(system: System, settings: Settings, files: Spec
         for fields in _lines(files.block(flag, name, key)):
             atoms.append(
                 [
-                    fields.integer("a solute atom", 1, np.sum(~system.atoms.is_solvent)) - 1
+                    fields.integer("a solute atom", 1, int(np.sum(~system.atoms.is_solvent))) - 1
                     for _ in range(arity)
                 ]
             )
             fields.real("the weight")
             targets.append(np.radians(fields.real("the angle")))
         if atoms:
+            system = _without_angles(system, atoms) if kind == "angle" else system
             others.append(
                 (ListedTerm(spec, kind, np.array(atoms), {parameter: np.array(targets)}), tolerance)
             )
     solute, *rest = system.constraints
     return replace(system, constraints=(replace(solute, others=tuple(others)), *rest))
+
+
+def _without_angles(system: System, constrained: list[list[int]]) -> System:
+    """A constrained angle has no energy, like a constrained bond."""
+    either_way = np.array([*constrained, *(atoms[::-1] for atoms in constrained)])
+    terms = [
+        term.only(~(term.atoms[:, None] == either_way).all(axis=2).any(axis=1))
+        if term.label == "angle"
+        else term
+        for term in system.listed_terms
+    ]
+    return replace(system, listed_terms=tuple(terms))
 
 
 def with_fixed_atoms(

@@ -30,9 +30,8 @@ def with_saved_state(
     ):
         links = int(thermostat.law.parameters.get("links", 1))
         table = _numbers_in(blocks["NHCVARIABLES"], len(thermostat.baths), links)
-        law = thermostat.law.given(
-            {f"friction.{at}": column for at, column in enumerate(table.T, 1)}
-        )
+        # As in MD++, the first link goes on and the others start from rest.
+        law = thermostat.law.given({"friction.1": table[:, 0]})
         settings = replace(settings, thermostat=replace(thermostat, law=law))
 
     if settings.integrator.spec == "gromos.dynamics.stochastic_leapfrog" and "STOCHINT" in blocks:

@@ -255,7 +255,10 @@ def _beads(file: BlockFile, atoms: int) -> list[tuple[int, int, int]]:
 def _lennard_jones(file: BlockFile, name: str, columns: str, types: int) -> Floats:
     with file.read(name) as fields:
         pairs = types * (types + 1) // 2
-        fields.integer("NRATT2", pairs, pairs)
+        # A coarse-grained topology may leave the atomic table empty.
+        may_be_empty = name == "LJPARAMETERS" and "CGPARAMETERS" in file and len(fields) == 1
+        if not fields.integer("NRATT2", *(0 if may_be_empty else pairs,) * 2):
+            return np.zeros((len(columns.split()), types, types))
         table = np.full((len(columns.split()), types, types), np.nan)
         for _ in range(pairs):
             a, b = (fields.integer(each, 1, types) - 1 for each in ("IAC", "JAC"))
