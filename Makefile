@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint benchmark
 
 demo: .venv/core
 	cd examples/peptide && ../../$(BIN)/mdlc compile && ../../$(BIN)/mdl run --out "$$(mktemp -d out-XXXX)"
 
 test: .venv/test
 	$(BIN)/pytest -n auto --maxprocesses 4 -q
+
+benchmark: .venv/benchmark
+	$(BIN)/python -m benchmarks $(ARGS)
 
 lint: .venv/lint
 	$(BIN)/ruff check .

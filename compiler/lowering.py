@@ -28,7 +28,11 @@ _OPERATIONS: Mapping[str, Callable[..., Value]] = {
 _MULTIPLIED_POWERS = {*range(-8, 9)} - {0}
 
 
-def lower(roots: Sequence[Node], read: Callable[[Input], Value], real: Type) -> list[Value]:
+def lower(
+    roots: Sequence[Node], read: Callable[[Input], Value], real: Type, abreast: bool = False
+) -> list[Value]:
+    """`abreast` advances all roots in step, so that like formulas overlap and share constants."""
+
     def meaning(node: Node, args: list[Value]) -> Value:
         if node is TABLE:
             return constant(0, real)  # only lookups use it, and they know where it is
@@ -43,7 +47,8 @@ def lower(roots: Sequence[Node], read: Callable[[Input], Value], real: Type) -> 
             return _whole_power(args[0], int(power))
         return _OPERATIONS[node.op](*args)
 
-    values = graph.interpret(roots, meaning)
+    order = sorted(graph.walk(roots), key=lambda node: node.depth) if abreast else roots
+    values = graph.interpret(order, meaning)
     return [values[root] for root in roots]
 
 

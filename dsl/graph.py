@@ -39,7 +39,7 @@ class Input:
     kind: InputKind
     name: str = ""
     index: tuple[int, ...] = ()
-    via: str = ""  # the map through which an atom reads a variable of its bath
+    via: str = ""  # the map through which an atom reads its bath's variable; or a tile's row
 
 
 class Node:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from mdl.compiler.embedded.tracing import inside, last_recorded, record
-from mdl.compiler.embedded.values import Operand, Value, cast, iota, select
+from mdl.compiler.embedded.values import Operand, Value, Variable, cast, iota, select
 from mdl.compiler.errors import CompilerError
 from mdl.compiler.ir.nodes import BOOL, I32, I64
 
@@ -52,6 +52,19 @@ def loop_while(condition: Callable[[], Value]) -> Iterator[None]:
         op.args = (cast(condition(), BOOL).op,)
     with inside(op.blocks[1]):
         yield
+
+
+def set_bits(word: Value) -> Iterator[Value]:
+    """The places of the bits that are set, from the lowest.
+
+    To filter a list, collect such a word and then visit it. Appending on the spot would make each
+    store's address wait for its test, and many processors hold back all later loads until then.
+    """
+    left = Variable(word)
+    with loop_while(lambda: left.differs(0)):
+        place = left.lowest_bit()
+        left.set(left & (left - 1))
+        yield place
 
 
 @contextmanager

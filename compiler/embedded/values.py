@@ -110,6 +110,10 @@ class Value:
         """A mask as an integer, with lane 0 in the lowest bit."""
         return self._unary("to_bits", I32)
 
+    def lowest_bit(self) -> Value:
+        """The place of the lowest bit that is set, of which there must be one."""
+        return self._unary("lowest_bit", I32)
+
     def from_bits(self, first: int, lanes: int) -> Value:
         """The mask in an integer's bits from `first` on."""
         return self._unary("from_bits", BOOL(lanes), first)
@@ -175,6 +179,12 @@ def unify(*operands: Operand, lanes: int = 1) -> list[Value]:
     types = [operand.type for operand in operands if isinstance(operand, Value)]
     widest = types[0](max(lanes, *(type.lanes for type in types)))
     return [cast(operand, widest) for operand in operands]
+
+
+def multiply_add(a: Value, b: Value, c: Value) -> Value:
+    """a * b + c, in one instruction if there is one, even where the product has other uses."""
+    operands = unify(a, b, c)
+    return Value(record("multiply_add", operands[0].type, *(each.op for each in operands)))
 
 
 def select(condition: Value, then: Operand, otherwise: Operand) -> Value:

@@ -57,6 +57,10 @@ class Vector:
         return Vector(Variable(a) for a in self)
 
     def set(self, new: Vector) -> None:
-        for own, value in zip(self, new, strict=True):
-            assert isinstance(own, Variable)
-            own.set(value)
+        for axis, value in enumerate(list(new)):
+            self.set_along(axis, value)
+
+    def set_along(self, axis: int, value: Value) -> None:
+        own = self[axis]
+        assert isinstance(own, Variable)
+        own.set(value)

@@ -7,7 +7,7 @@ from llvmlite import ir
 
 from mdl.compiler.errors import CompilerError
 from mdl.compiler.ir.nodes import F32, Op, Type
-from mdl.compiler.llvm.builder import INT32, Builder, filled, lanes_of, llvm_type, suffix
+from mdl.compiler.llvm.builder import INT1, INT32, Builder, filled, lanes_of, llvm_type, suffix
 from mdl.compiler.target import Processor
 
 # Fusing a product into a sum is the only liberty taken: NaN, infinity and order all keep.
@@ -51,6 +51,8 @@ class Arithmetic:
                 on_floats = builder.fcmp_unordered if name == "ne" else builder.fcmp_ordered
                 holds = (on_floats if is_float else builder.icmp_signed)(_COMPARISONS[name], *args)
                 return builder.select(holds, *args) if name in ("min", "max") else holds
+            case "multiply_add":
+                return builder.intrinsic(f"llvm.fmuladd.{suffix(result)}", result, *args)
             case "rsqrt":
                 flags = ("fast",) if source.bits == 32 else ()
                 root = builder.lanewise("sqrt", args[0], flags)
@@ -69,6 +71,10 @@ class Arithmetic:
                 return builder.extract_element(*args)
             case "sum":
                 return self._sum(args[0], is_float)
+            case "lowest_bit":
+                name = f"llvm.cttz.{suffix(args[0].type)}"
+                found = builder.intrinsic(name, args[0].type, args[0], INT1(1))
+                return found if source.bits == 32 else builder.trunc(found, INT32)
             case "to_bits":
                 return builder.zext(builder.bitcast(args[0], ir.IntType(source.lanes)), INT32)
             case "from_bits":

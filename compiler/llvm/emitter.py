@@ -45,7 +45,8 @@ def _with_attributes(text: str, processor: Processor) -> str:
     lines = [line + " #0" if line.startswith("define") else line for line in text.splitlines()]
     bits = processor.vector_bits
     attributes = (
-        f'nounwind "min-legal-vector-width"="{bits}" "prefer-vector-width"="{bits}" '
+        f'nounwind alignstack={bits // 8} "stackrealign" '  # spilled vectors stay in one cache line
+        f'"min-legal-vector-width"="{bits}" "prefer-vector-width"="{bits}" '
         '"reciprocal-estimates"="vec-sqrtf,!vec-divf,!divf"'
     )
     return "\n".join([*lines, f"attributes #0 = {{ {attributes} }}"])

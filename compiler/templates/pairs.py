@@ -1,13 +1,15 @@
 """All pair terms, fused into one loop over the tiles of a pair list."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
 
 from mdl.compiler.derivatives import Derived
 from mdl.compiler.embedded import (
     F64,
+    I64,
     Array,
     Lanes,
     Value,
@@ -17,12 +19,17 @@ from mdl.compiler.embedded import (
     loop,
     otherwise,
     select,
+    set_bits,
     thread,
     when,
 )
+from mdl.compiler.embedded.values import multiply_add
+from mdl.compiler.embedded.vectors import AXES
 from mdl.compiler.lowering import lower
 from mdl.compiler.templates.common import Box, VirialSum, add_energy, read_global
 from mdl.compiler.templates.tiles import (
+    BATCH,
+    BLOCK_ROWS,
     Head,
     TileList,
     Tiling,
@@ -36,7 +43,7 @@ from mdl.dsl.graph import Input, Node
 LatticeVector = tuple[int, ...]  # how many of each edge of the box
 Shape = tuple[tuple[int, ...], ...]  # for each atom of a block, the terms that are not zero for it
 
-# The smallest r^2 whose r^-6 is finite. Closer atoms count as this close when r is inverted, so
+# The smallest r^2 whose r^-6 is finite. It is added to every r^2, below its rounding error, so
 # that atoms with zero parameters may overlap, while any real repulsion still overflows.
 CLOSEST_SQUARED = {32: 1e-12, 64: 1e-100}
 
@@ -49,6 +56,7 @@ class PairLoop:
     tiling: Tiling
     # Lattice vectors so short that two atoms' nearest image may not be the listed one.
     wrapped: tuple[LatticeVector, ...] = ()
+    cutoff: float | None = None  # if the list has a buffer: every term is zero from here on
 
     @cached_property
     def force_columns(self) -> list[int]:
@@ -82,25 +90,27 @@ class _Block:
     def __init__(
         self, pairs: PairLoop, head: Callable[[int], Value], shape: Shape, box: Box
     ) -> None:
-        self._pairs, self._head, self.shape, self._box = pairs, head, shape, box
+        self._pairs, self.shape, self._box = pairs, shape, box
+        self.tile_range = head(Head.FIRST_TILE), head(Head.END_TILE)
         self.shift = box.translation(Vector.of(lambda axis: head(Head.IMAGE + axis)))
         self.first_slot = head(Head.SLOT)
         shift = self.shift.to(pairs.tiling.real)
         self.rows = [_Row(pairs, self.first_slot + row, shift) for row in range(len(shape))]
 
-    def tiles(self) -> Iterator["_Tile"]:
-        listed = TileList(self._pairs.tiling)
-        for tile in loop(self._head(Head.FIRST_TILE), self._head(Head.END_TILE)):
-            cluster, mask = listed.clusters[thread(), tile], listed.masks[thread(), tile]
-            yield _Tile(self._pairs, self.rows, cluster, mask, self._box)
+    def batches(self) -> Iterator[tuple[Value, Value]]:
+        start, end = self.tile_range
+        for first in loop(start, end, BATCH):
+            yield first, (first + BATCH).at_most(end)
+
+    def tile(self, at: Value) -> "_Tile":
+        return _Tile(self._pairs, self.rows, at, self._box)
 
 
 class _Tile:
-    def __init__(
-        self, pairs: PairLoop, rows: list[_Row], cluster: Value, mask: Value, box: Box
-    ) -> None:
-        self._pairs, self._rows, self.cluster, self._mask = pairs, rows, cluster, mask
-        tiling = pairs.tiling
+    def __init__(self, pairs: PairLoop, rows: list[_Row], at: Value, box: Box) -> None:
+        self._pairs, self._rows, tiling = pairs, rows, pairs.tiling
+        self.cluster = cluster = TileList(tiling).clusters[thread(), at]
+        self.mask = TileList(tiling).masks[thread(), at]
         self.lanes = Lanes(0, tiling.lanes)
         self.slots = Lanes(cluster * tiling.lanes, tiling.lanes)
         self._fields = [tiling.sites[cluster, at, self.lanes] for at in range(tiling.fields)]
@@ -117,18 +127,28 @@ class _Tile:
                     arm[k] - edge[k] * count if k in axes else arm[k] for k in range(3)
                 )
 
+    def squared(self, row: int) -> Value:
+        x, y, z = self.arms[row]
+        return x * x + CLOSEST_SQUARED[self._pairs.tiling.real.bits] + y * y + z * z
+
+    def is_listed(self, row: int) -> Value:
+        return self.mask.from_bits(row * self.lanes.width, self.lanes.width)
+
     def evaluate(
-        self, row: int, nodes: Sequence[Node], column: Callable[["_Tile", _Row, int], Value]
+        self,
+        nodes: Sequence[tuple[int, Node]],
+        squares: Mapping[int, Value],
+        column: Callable[["_Tile", _Row, int], Value],
     ) -> list[Value]:
-        """For one atom against the cluster. Pairs that are not listed give zero."""
-        real, width = self._pairs.tiling.real, self.lanes.width
-        squared = self.arms[row].dot(self.arms[row])
-        inverse = squared.at_least(CLOSEST_SQUARED[real.bits]).rsqrt()
-        distances = {"": squared * inverse, "squared": squared, "inverse": inverse}
+        """Each node for the atom of its row against the cluster, given each row's r^2."""
+        real = self._pairs.tiling.real
+        inverses = {row: squared.rsqrt() for row, squared in squares.items()}
 
         def read(source: Input) -> Value:
+            row = int(source.via)
             if source.kind == "distance":
-                return distances[source.name]
+                squared, inverse = squares[row], inverses[row]
+                return {"": squared * inverse, "squared": squared, "inverse": inverse}[source.name]
             if source.kind == "column":
                 return column(self, self._rows[row], source.index[0])
             if source.kind == "global":
@@ -137,8 +157,14 @@ class _Tile:
             fields = self._fields if atom else self._rows[row].fields
             return fields[3 + self._pairs.fields.index((source.name, component))]
 
-        listed = self._mask.from_bits(row * width, width)
-        return [select(listed, value, 0) for value in lower(nodes, read, real)]
+        return lower([_in_row(node, row) for row, node in nodes], read, real, abreast=True)
+
+
+def _in_row(node: Node, row: int) -> Node:
+    sources = (each for each in graph.inputs([node]) if each.kind != "table")
+    return graph.substitute(
+        node, {graph.leaf(each): graph.leaf(replace(each, via=str(row))) for each in sources}
+    )
 
 
 def _lattice_vector(box: Box, counts: LatticeVector) -> Vector:
@@ -160,6 +186,80 @@ def _own_blocks(pairs: PairLoop) -> Iterator[_Block]:
                 yield _Block(pairs, head, shape, box)
 
 
+class _Batch:
+    """The forces of some tiles, in three short loops.
+
+    One long loop would wait on its own results: a processor looks only so far ahead. Besides, the
+    first loop can drop the tiles that are wholly beyond the cut-off, before they cost anything more.
+    """
+
+    def __init__(self, pairs: PairLoop, block: _Block, first: Value, end: Value) -> None:
+        self._pairs, self._block, tiling = pairs, block, pairs.tiling
+        self._first, self._count = first, end - first
+        slopes = (
+            graph.total(node for term in active for node in pairs.terms[term].slopes)
+            for active in block.shape
+        )
+        self._slopes = {row: slope for row, slope in enumerate(slopes) if slope is not graph.ZERO}
+        self._values = Array("batch_values", tiling.real, None, BATCH, BLOCK_ROWS, tiling.lanes)
+        self._near, self._lanes = Variable(0, I64), Lanes(0, tiling.lanes)
+
+    def measure(self) -> None:
+        """Keeps each pair's r^2. With a cut-off, a pair that is not listed is put beyond it."""
+        cutoff, width = self._pairs.cutoff, self._lanes.width
+        for at in loop(0, self._count) if self._slopes else ():
+            tile = self._block.tile(self._first + at)
+            squares = {row: Variable(tile.squared(row)) for row in self._slopes}
+            if cutoff is not None:
+                full = _all_bits(len(self._block.rows) * width, tile.mask.type.bits)
+                with when(tile.mask.differs(full)):  # few are: those with exclusions
+                    for row, squared in squares.items():
+                        squared.set(select(tile.is_listed(row), squared, math.inf))
+                nearest = reduce(Value.at_most, map(Variable.get, squares.values()))
+                self._near.set(self._near | (nearest < cutoff**2).any().to(I64) << at.to(I64))
+            for row, squared in squares.items():
+                self._values[thread(), at, row, self._lanes] = squared
+
+    def _tiles(self) -> Iterator[tuple[Value, _Tile]]:
+        for at in loop(0, self._count) if self._pairs.cutoff is None else set_bits(self._near):
+            yield at, self._block.tile(self._first + at)
+
+    def differentiate(self) -> None:
+        """Puts dE/dr over r in the place of r^2."""
+        pairs = self._pairs
+
+        def column(tile: _Tile, row: _Row, index: int) -> Value:
+            place = pairs.force_columns.index(index)
+            return pairs.by_type_and_slot[row.type, tile.cluster, place, self._lanes]
+
+        for at, tile in self._tiles():
+            squares = {row: self._values[thread(), at, row, self._lanes] for row in self._slopes}
+            slopes = tile.evaluate([*self._slopes.items()], squares, column)
+            for row, slope in zip(squares, slopes, strict=True):
+                is_cut = pairs.cutoff is not None
+                listed = slope if is_cut else select(tile.is_listed(row), slope, 0)
+                self._values[thread(), at, row, self._lanes] = listed
+
+    def pull(self, on_rows: list[Vector], across_wraps: dict[LatticeVector, Vector]) -> None:
+        forces = self._pairs.tiling.forces("")
+        for at, tile in self._tiles():
+            slopes = {row: self._values[thread(), at, row, self._lanes] for row in self._slopes}
+            for axis in AXES:  # one at a time, which needs the fewest registers
+                on_cluster = forces[thread(), tile.cluster, axis, self._lanes]
+                for row, slope in slopes.items():
+                    arm = tile.arms[row][axis]
+                    on_rows[row].set_along(axis, multiply_add(arm, slope, on_rows[row][axis]))
+                    on_cluster = multiply_add(-arm, slope, on_cluster)
+                    for edge, count in tile.wraps[row].items():
+                        across = across_wraps[edge]
+                        across.set_along(axis, across[axis] + arm * slope * count)
+                forces[thread(), tile.cluster, axis, self._lanes] = on_cluster
+
+
+def _all_bits(count: int, of: int) -> int:
+    return -1 if count == of else (1 << count) - 1
+
+
 def pair_forces(pairs: PairLoop, add_outer: bool) -> None:
     """Fills this thread's forces by slot, adding those kept from an outer list if there is one."""
     tiling = pairs.tiling
@@ -168,27 +268,15 @@ def pair_forces(pairs: PairLoop, add_outer: bool) -> None:
         for axis in range(3):
             forces[thread(), cluster, axis, lanes] = 0
 
-    def column(tile: _Tile, row: _Row, index: int) -> Value:
-        return pairs.by_type_and_slot[
-            row.type, tile.cluster, pairs.force_columns.index(index), lanes
-        ]
-
     image_virial = VirialSum(1)
     across_wraps = {axis: Vector.accumulator(tiling.real(tiling.lanes)) for axis in pairs.wrapped}
     for block in _own_blocks(pairs):
         on_rows = [Vector.accumulator(tiling.real(tiling.lanes)) for _ in block.rows]
-        for tile in block.tiles():
-            on_cluster = Vector(forces[thread(), tile.cluster, axis, lanes] for axis in range(3))
-            for row, active in enumerate(block.shape):
-                slope = graph.total(node for term in active for node in pairs.terms[term].slopes)
-                if slope is not graph.ZERO:
-                    pull = tile.arms[row] * tile.evaluate(row, [slope], column)[0]
-                    on_rows[row].set(on_rows[row] + pull)
-                    on_cluster -= pull
-                    for edge, count in tile.wraps[row].items():
-                        across_wraps[edge].set(across_wraps[edge] + pull * count)
-            for axis, component in enumerate(on_cluster):
-                forces[thread(), tile.cluster, axis, lanes] = component
+        for first, end in block.batches():
+            batch = _Batch(pairs, block, first, end)
+            batch.measure()
+            batch.differentiate()
+            batch.pull(on_rows, across_wraps)
 
         totals = [Vector(part.sum() for part in on_row) for on_row in on_rows]
         for atom, total in zip(block.rows, totals, strict=True):
@@ -229,14 +317,17 @@ def pair_energies(pairs: PairLoop, is_first: bool) -> None:
 
     for block in _own_blocks(pairs):
         own_group = slot_groups[block.first_slot]
-        for tile in block.tiles():
+        for tile in map(block.tile, loop(*block.tile_range)):
             totals: dict[int, Value] = {}
             for row, active in enumerate(block.shape):
                 wanted = {term: pairs.terms[term].energy for term in active}
                 wanted[len(pairs.terms)] = graph.total(pairs.terms[term].dvdl for term in active)
                 wanted = {at: node for at, node in wanted.items() if node is not graph.ZERO}
-                values = tile.evaluate(row, list(wanted.values()), column)
-                for at, value in zip(wanted, values, strict=True):
+                values = tile.evaluate(
+                    [(row, node) for node in wanted.values()], {row: tile.squared(row)}, column
+                )
+                for at, any_value in zip(wanted, values, strict=True):
+                    value = select(tile.is_listed(row), any_value, 0)
                     totals[at] = totals[at] + value if at in totals else value
 
             for at in sorted(totals.keys() - {len(pairs.terms)}):

@@ -14,6 +14,7 @@ from mdl.compiler.target import Target
 from mdl.compiler.templates.common import PADDED_ROW
 
 BLOCK_ROWS = 4
+BATCH = 64  # tiles that are worked on together: a bit each of one word
 _FEWEST_LANES = 4  # below this, the work for each tile outweighs the work on its pairs
 
 

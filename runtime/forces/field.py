@@ -130,6 +130,7 @@ class ForceField:
         energy_guard = None if wanted.potential else REPORTING
         parts: list[PairForce | ListedForce] = [*filter(None, [self.pairs]), *self.listed]
         calls = [*self.sites.placing(), *self.search_calls()]
+        calls += [self.reciprocal.opening_call()] if self.reciprocal else []
         calls += [call for part in parts for call in part.force_calls()]
         calls += [call for part in parts for call in part.energy_calls(energy_guard)]
         if self.reciprocal:

@@ -59,7 +59,7 @@ def prepare(
 
 class ListedForce:
     def __init__(self, workspace: Workspace, system: System, use: ListedTerm, spec: Term) -> None:
-        self.use, self.spec, self._lanes = use, spec, workspace.target.lanes(F64)
+        self.use, self.spec, self._lanes = use, spec, 2 * workspace.target.lanes(F64)
         prepared = prepare(use, spec, system, self._lanes)
         self.derived, self.arrays = prepared.derived, prepared.arrays
         self.arrays["energies"] = aligned_zeros((2, self.arrays["atoms"].shape[1]), np.float64)

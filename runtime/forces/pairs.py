@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdl.compiler.embedded import F32
+from mdl.compiler.fitting import with_fitted_slope
 from mdl.compiler.kernels import recipe
 from mdl.compiler.templates.pairs import PairLoop, pair_energies, pair_forces
-from mdl.compiler.templates.tiles import tiling_for
+from mdl.compiler.templates.tiles import BATCH, BLOCK_ROWS, tiling_for
 from mdl.dsl import graph
 from mdl.dsl.terms import Term
 from mdl.runtime.engine.plan import Call
@@ -34,13 +36,15 @@ class PairForce:
         start: Configuration,
     ) -> None:
         self._workspace, self.uses, search = workspace, system.pair_terms, settings.search
-        self.tables = tables = tabulate(
-            system, specs, search.cutoff if search.by == "buffer" else None
-        )
-        self.search = search = with_buffer(system, settings, start, tables)
+        cutoff = search.cutoff if search.by == "buffer" else None
+        self.tables = tables = tabulate(system, specs, cutoff)
         blocks = find_blocks(system, tables.nonzero)
         self.tiling = tiling = tiling_for(workspace.target, len(tables.fields))
-        loop = PairLoop(tables.terms, tuple(tables.fields), blocks.shapes, tiling)
+        self.search = search = with_buffer(system, settings, start, tables, tiling.lanes)
+        terms = tables.terms
+        if cutoff is not None and tiling.real == F32:
+            terms = tuple(with_fitted_slope(term, cutoff) for term in terms)
+        loop = PairLoop(terms, tuple(tables.fields), blocks.shapes, tiling, cutoff=cutoff)
         self._loop, self._outer_loop = (
             replace(loop, wrapped=short_lattice_vectors(system, start, search, reach))
             for reach in (search.inner_cutoff or search.cutoff, search.cutoff)
@@ -69,6 +73,7 @@ class PairForce:
         workspace.zeros("by_type_and_slot", spread, real)
         for prefix in self.list.prefixes:
             workspace.zeros(f"{prefix}forces", (workspace.threads, clusters, 3, tiling.lanes), real)
+        workspace.zeros("batch_values", (workspace.threads, BATCH, BLOCK_ROWS, tiling.lanes), real)
         groups = system.energy_group_count
         workspace.zeros(
             "pair_energies", (workspace.threads, len(self.uses) + 1, groups, groups, tiling.lanes)

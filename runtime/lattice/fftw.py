@@ -25,23 +25,32 @@ _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_vo
 
 @dataclass(frozen=True)
 class _Layout:
-    """One transform. Strides are in elements of each side's own type."""
+    """Transforms along one axis of a plane. Strides are in elements of each side's own type."""
 
     kind: str  # "_r2c", "_c2r", or "" for complex to complex
     sign: int
-    lengths: tuple[int, ...]
-    repeats: int  # side by side in memory
-    strides: tuple[int, int]  # of the first axis, in the source and in the target
+    length: int
+    repeats: int
+    strides: tuple[int, int]  # of the plane's rows, in the source and in the target
+
+    @property
+    def axes(self) -> list[tuple[int, int, int]]:
+        """As FFTW takes them: the transformed one, and the other. Real transforms run along rows."""
+        along, across = ((1, 1), self.strides) if self.kind else (self.strides, (1, 1))
+        return [(self.length, *along), (self.repeats, *across)]
 
 
 def _layouts(mesh: Mesh) -> list[_Layout]:
+    """In the order of `Transform`."""
     (nx, ny, nz), (_, rows, reals) = mesh.points, spectrum_shape(mesh)
-    row, plane, line = reals // 2, rows * reals // 2, mesh.plane[1]
+    row, plane, line, waves = reals // 2, rows * reals // 2, mesh.plane[1], nz // 2 + 1
     return [
-        _Layout("_r2c", -1, (ny, nz), 1, (line, row)),
-        _Layout("", -1, (nx,), nz // 2 + 1, (plane, row)),
-        _Layout("", 1, (nx,), nz // 2 + 1, (row, plane)),
-        _Layout("_c2r", 1, (ny, nz), 1, (row, line)),
+        _Layout("_r2c", -1, nz, ny, (line, row)),
+        _Layout("", -1, ny, waves, (row, row)),
+        _Layout("", -1, nx, waves, (plane, row)),
+        _Layout("", 1, nx, waves, (row, plane)),
+        _Layout("", 1, ny, waves, (row, row)),
+        _Layout("_c2r", 1, nz, ny, (row, line)),
     ]
 
 
@@ -73,15 +82,14 @@ def _exported_fftw() -> ctypes.CDLL | None:
 
 
 def _native(library: ctypes.CDLL, layout: _Layout, is_single: bool) -> tuple[Any, int]:
-    prefix, (first, *others) = "fftwf" if is_single else "fftw", layout.lengths
-    axes = np.array([(first, *layout.strides), *((length, 1, 1) for length in others)], np.intc)
-    repeats = np.array([layout.repeats, 1, 1], np.intc)
-    source, target = (aligned_zeros((2 * first * stride,), np.float64) for stride in layout.strides)
+    prefix, rows = "fftwf" if is_single else "fftw", max(layout.length, layout.repeats)
+    axes, repeats = np.array(layout.axes, np.intc)
+    source, target = (aligned_zeros((2 * rows * stride,), np.float64) for stride in layout.strides)
     pointers = [ctypes.c_void_p(array.ctypes.data) for array in (axes, repeats, source, target)]
     planner = getattr(library, f"{prefix}_plan_guru_dft{layout.kind}")
     planner.restype = ctypes.c_void_p
     sign = () if layout.kind else (layout.sign,)
-    plan = planner(len(axes), pointers[0], 1, *pointers[1:], *sign, _ESTIMATE)
+    plan = planner(1, pointers[0], 1, *pointers[1:], *sign, _ESTIMATE)
     return getattr(library, f"{prefix}_execute_dft{layout.kind}"), plan
 
 
@@ -90,20 +98,17 @@ def _callback(layout: _Layout, is_single: bool) -> Callable[[int, int, int], Non
     from pyfftw.interfaces import numpy_fft
 
     real = np.dtype(np.float32 if is_single else np.float64)
-    first, *others = layout.lengths
+    rows = layout.repeats if layout.kind else layout.length
 
     def view(address: int, side: int) -> NDArray[Any]:
         is_real = layout.kind == ("_r2c", "_c2r")[side]
         dtype, stride = real if is_real else np.result_type(real, 1j), layout.strides[side]
-        width = layout.repeats if not others else others[0] if is_real else others[0] // 2 + 1
-        memory = (ctypes.c_char * (((first - 1) * stride + width) * dtype.itemsize)).from_address(
-            address
-        )
+        half = layout.length // 2 + 1 if layout.kind else layout.repeats
+        width = layout.length if is_real else half
+        size = ((rows - 1) * stride + width) * dtype.itemsize
+        memory = memoryview((ctypes.c_char * size).from_address(address))
         return np.ndarray(
-            (first, width),
-            dtype,
-            memoryview(memory),
-            strides=(stride * dtype.itemsize, dtype.itemsize),
+            (rows, width), dtype, memory, 0, (stride * dtype.itemsize, dtype.itemsize)
         )
 
     def execute(_: int, source: int, target: int) -> None:
@@ -111,9 +116,8 @@ def _callback(layout: _Layout, is_single: bool) -> Callable[[int, int, int], Non
             "planner_effort": "FFTW_ESTIMATE",
             "norm": "backward" if layout.sign < 0 else "forward",
         }
-        transform = getattr(numpy_fft, f"{'i' * (layout.sign > 0)}{'r' * bool(others)}fftn")
-        view(target, 1)[:] = transform(
-            view(source, 0).copy(), layout.lengths, range(len(layout.lengths)), **options
-        )
+        transform = getattr(numpy_fft, f"{'i' * (layout.sign > 0)}{'r' * bool(layout.kind)}fft")
+        axis = 1 if layout.kind else 0
+        view(target, 1)[:] = transform(view(source, 0).copy(), layout.length, axis, **options)
 
     return _CALLBACK(execute)

@@ -82,6 +82,7 @@ class ReciprocalForce:
             "mesh_results": (mesh.fields, nx, *mesh.plane),
             "plane": (threads, *mesh.plane),
             "spectra": (mesh.fields, *spectrum),
+            "half_done": (threads, *spectrum[1:]),
             "slab": (threads, nx, length),
             "stencil_places": (threads, 16, mesh.tiling.lanes),
         }.items():
@@ -102,11 +103,14 @@ class ReciprocalForce:
     def search_calls(self) -> list[Call]:
         return [Call(recipe(fill_slot_charges, self._tiling), "pair search", guard=SEARCH_DUE)]
 
+    def opening_call(self) -> Call:
+        """The threads must meet between this and `calls`."""
+        return Call(recipe(influence.decide_on_influence), "mesh set-up", barrier=False)
+
     def calls(self, energy_guard: str | None) -> list[Call]:
         mesh, lanes = self._mesh, self._workspace.target.lanes(F64)
         update = recipe(influence.update_influence, self._real, mesh.fields, lanes)
         calls = [
-            Call(recipe(influence.decide_on_influence), "mesh set-up"),
             replace(self.tables.optimise, guard=influence.OPTIMISE, barrier=False),
             Call(update, "mesh set-up", guard=influence.UPDATE, barrier=False),
         ]

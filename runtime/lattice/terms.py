@@ -19,6 +19,8 @@ from mdl.runtime.model.system import LatticeSum, ListedTerm, PairTerm
 
 METHODS = ("ewald", "p3m", "pme", "p3m-ad")
 _MOST_POINTS = 2**29
+_SMALL_SIZES = (6, 8, 10, 12, 14, 16, 20, 24, 25, 28, 32, 36, 40, 42, 44)
+_LARGER_SIZES = (48, 50, 52, 54, 56, 60, 64, 70, 72, 75, 80, 81, 84)
 
 
 @dataclass(frozen=True)
@@ -164,10 +166,7 @@ def _largest(holds: Callable[[float], bool], limit: float) -> float:
 
 
 def _fast_size(least: float) -> int:
-    """The next size with small factors only; a large one is even, too, which FFTs prefer."""
-    size = math.ceil(least - 1e-9)
-    while (2**40 * 3**3 * 5**3 * 7) % size or (size > 28 and size % 2):
-        size += 1
-        if size > 2**20:
-            break
-    return size
+    """The next size with small factors only. They are those that GROMACS would choose."""
+    doubled = (size << times for size in _LARGER_SIZES for times in range(20))
+    sizes = [*_SMALL_SIZES, *(size for size in doubled if size % 4 == 0 and size != 140)]
+    return min((size for size in sizes if size >= least - 1e-9), default=math.ceil(least))

@@ -20,10 +20,14 @@ from mdl.runtime.lattice.mesh import ROW_ALIGNMENT, Mesh
 
 
 class Transform(IntEnum):
-    PLANE_FORWARD = 0
-    LINES_FORWARD = 1
-    LINES_BACK = 2
-    PLANE_BACK = 3
+    """One axis each, and never in place, for which FFTW's estimated plans are poor."""
+
+    Z_FORWARD = 0
+    Y_FORWARD = 1
+    X_FORWARD = 2
+    X_BACK = 3
+    Y_BACK = 4
+    Z_BACK = 5
 
 
 def spectrum_shape(mesh: Mesh) -> tuple[int, int, int]:
@@ -34,6 +38,12 @@ def spectrum_shape(mesh: Mesh) -> tuple[int, int, int]:
 
 def _spectra(mesh: Mesh) -> Array:
     return Array("spectra", mesh.tiling.real, mesh.fields, *spectrum_shape(mesh))
+
+
+def _half_done(mesh: Mesh) -> Value:
+    """The address of this thread's plane between its two transforms."""
+    planes = Array("half_done", mesh.tiling.real, None, *spectrum_shape(mesh)[1:])
+    return planes.address((thread(), 0, 0))
 
 
 def _execute(transform: Transform, source: Value, target: Value) -> None:
@@ -61,11 +71,8 @@ def transform_planes(mesh: Mesh) -> None:
         for y in loop(0, ny):
             for z in range(mesh.order - 1):
                 plane[thread(), y, z] += plane[thread(), y, nz + z]
-        _execute(
-            Transform.PLANE_FORWARD,
-            plane.address((thread(), 0, 0)),
-            _spectra(mesh).address((0, x, 0, 0)),
-        )
+        _execute(Transform.Z_FORWARD, plane.address((thread(), 0, 0)), _half_done(mesh))
+        _execute(Transform.Y_FORWARD, _half_done(mesh), _spectra(mesh).address((0, x, 0, 0)))
 
 
 def transform_lines(mesh: Mesh, and_back: bool) -> None:
@@ -75,9 +82,7 @@ def transform_lines(mesh: Mesh, and_back: bool) -> None:
     factors = Array("mesh_factors", real, mesh.fields, None, nx, length)
     slab = Array("slab", real, None, nx, length)
     for y in loop(*share(factors.extent(1))):
-        _execute(
-            Transform.LINES_FORWARD, spectra.address((0, 0, y, 0)), structure.address((y, 0, 0))
-        )
+        _execute(Transform.X_FORWARD, spectra.address((0, 0, y, 0)), structure.address((y, 0, 0)))
         for field in range(mesh.fields if and_back else 0):
             for x in loop(0, nx):
                 for z in loop(0, length, width):
@@ -87,7 +92,7 @@ def transform_lines(mesh: Mesh, and_back: bool) -> None:
                         structure[y, x, parts] * factors[field, y, x, Lanes(z, width)]
                     )
             _execute(
-                Transform.LINES_BACK,
+                Transform.X_BACK,
                 slab.address((thread(), 0, 0)),
                 spectra.address((field, 0, y, 0)),
             )
@@ -98,11 +103,8 @@ def transform_planes_back(mesh: Mesh) -> None:
     results = mesh.results
     for x in loop(*share(results.extent(1))):
         for field in loop(0, mesh.fields):
-            _execute(
-                Transform.PLANE_BACK,
-                _spectra(mesh).address((field, x, 0, 0)),
-                results.address((field, x, 0, 0)),
-            )
+            _execute(Transform.Y_BACK, _spectra(mesh).address((field, x, 0, 0)), _half_done(mesh))
+            _execute(Transform.Z_BACK, _half_done(mesh), results.address((field, x, 0, 0)))
             for y in loop(0, ny):
                 for z in range(mesh.order - 1):
                     results[field, x, y, nz + z] = results[field, x, y, z]

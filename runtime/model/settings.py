@@ -103,6 +103,7 @@ class PairSearch:
     every: int = 5
     by: Literal["charge group", "atom", "buffer"] = "charge group"
     buffer: float | None = None  # None: from the drift tolerance
+    may_last_longer: bool = False  # than `every`, if that is faster within the drift tolerance
     drift_tolerance: float = 0.005  # kJ/mol/ps, for each atom
     cells: tuple[int, int, int] = (1, 1, 1)  # the cut-off may reach over so many copies of the box
 

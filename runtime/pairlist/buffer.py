@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdl.compiler.interpreters import on_arrays
+from mdl.compiler.templates.tiles import BLOCK_ROWS
 from mdl.dsl import graph
 from mdl.dsl.graph import Input
 from mdl.runtime.forces.pair_tables import PairTables
@@ -21,26 +22,47 @@ from mdl.runtime.model.system import Configuration, System
 _MOST_KINDS = 40  # of atom that are told apart; more are sampled
 _DEPTHS = np.arange(0.0025, 0.25, 0.005)  # nm inside the cut-off
 _GAPS = np.arange(0.0005, 1.5, 0.001)  # nm outside it
+_LIVES = (20, 25, 40, 50)  # steps
+_TILE_RADIUS, _SEARCH_OVER_MEASURING = 0.25, 8
+_SAMPLED_TILES = 2000
 _LIQUID = 100.0  # atoms in a cubic nanometre, for want of a box
 _COLDEST = 50.0  # K; a system that starts colder will warm up as it relaxes
 
 
 def with_buffer(
-    system: System, settings: Settings, start: Configuration, tables: PairTables
+    system: System, settings: Settings, start: Configuration, tables: PairTables, lanes: int
 ) -> PairSearch:
     search = settings.search
     if search.by != "buffer" or search.buffer is not None:
         return search
-    return replace(search, buffer=Drift(system, settings, start, tables).buffer(search.every))
+    drift = Drift(system, settings, start, tables, lanes)
+    may_grow = (
+        search.may_last_longer and settings.thermostat
+    )  # or else drift matters more than speed
+    longer = [every for every in _LIVES if every > search.every and may_grow]
+    choices = [replace(search, every=n, buffer=drift.buffer(n)) for n in (search.every, *longer)]
+    return min(choices, key=_cost)
+
+
+def _cost(search: PairSearch) -> float:
+    """Of a step: each listed tile is measured, and now and then found. No clock has a say in it."""
+    tiles = (search.cutoff + (search.buffer or 0) + _TILE_RADIUS) ** 3
+    return tiles * (1 + _SEARCH_OVER_MEASURING / search.every)
 
 
 class Drift:
     def __init__(
-        self, system: System, settings: Settings, start: Configuration, tables: PairTables
+        self,
+        system: System,
+        settings: Settings,
+        start: Configuration,
+        tables: PairTables,
+        lanes: int,
     ) -> None:
         self._settings, count = settings, len(system.atoms)
         self._density = _LIQUID if start.box is None else count / np.linalg.det(start.box)
         self._thermal = system.boltzmann * max(_temperature(system, settings, start), _COLDEST)
+        self._spare = _spare_reach(system, start, lanes, max(self._density, _LIQUID))
         whole, own, arms = _motion(system)
         kinds = np.column_stack([tables.types, own, *tables.fields.values()]) @ np.sqrt(
             np.arange(2, 4 + len(tables.fields))
@@ -71,8 +93,29 @@ class Drift:
         by_depth = self._errors.T @ chances
         errors = sum(row[5 * at : 5 * at + len(_GAPS)] for at, row in enumerate(by_depth)) * 0.005
         shells = 2 * np.pi * (cutoff + _GAPS) ** 2 * 0.001 * self._density
-        drifts = np.cumsum((errors * shells)[::-1])[::-1] / (every * timestep)
+        unlisted = np.searchsorted(self._spare, _GAPS) / len(self._spare)  # so far beyond the list
+        drifts = np.correlate(errors * shells, unlisted, "full")[len(_GAPS) - 1 :] / (
+            every * timestep
+        )
         return round(0.001 * int((drifts > self._settings.search.drift_tolerance).sum()), 3)
+
+
+def _spare_reach(system: System, start: Configuration, lanes: int, density: float) -> Floats:
+    """A sorted sample of how much further apart a tile's pairs are than its closest one.
+
+    A whole tile is listed for the sake of one pair, and that is a buffer too.
+    """
+    random, groups = np.random.default_rng(0), system.cutoff_groups.groups
+    of_atom, count = groups.of_atom, len(system.atoms)
+    offsets = start.positions[:, 0] - start.positions[groups.bounds[of_atom], 0]
+    atoms = (random.integers(count, size=(_SAMPLED_TILES, 1)) + np.arange(lanes)) % count
+    places = random.uniform(0, (lanes / density) ** (1 / 3), atoms.shape)
+    nth_group = (of_atom[atoms] - of_atom[atoms[:, :1]]) % len(groups)
+    along = offsets[atoms] + np.take_along_axis(places, nth_group, axis=1)
+    in_cluster = (along - along.min(axis=1, keepdims=True)).ravel()
+    in_group = offsets - np.minimum.reduceat(offsets, groups.bounds[:-1])[of_atom]
+    in_block = in_group * (groups.sizes <= BLOCK_ROWS)[of_atom]
+    return np.sort(in_cluster + random.choice(in_block, len(in_cluster)))
 
 
 def _temperature(system: System, settings: Settings, start: Configuration) -> float:

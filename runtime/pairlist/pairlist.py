@@ -3,7 +3,7 @@
 import numpy as np
 
 from mdl.compiler.kernels import recipe
-from mdl.compiler.templates.tiles import BLOCK_ROWS, Head, Tiling
+from mdl.compiler.templates.tiles import BATCH, BLOCK_ROWS, Head, Tiling
 from mdl.runtime.engine.plan import Call
 from mdl.runtime.engine.workspace import Workspace
 from mdl.runtime.model.arrays import Ints
@@ -12,7 +12,7 @@ from mdl.runtime.model.settings import PairSearch
 from mdl.runtime.model.system import System
 from mdl.runtime.pairlist.blocks import Blocks
 from mdl.runtime.pairlist.grid import capacities, locate_groups, sort_groups
-from mdl.runtime.pairlist.search import Criterion, search_pairs
+from mdl.runtime.pairlist.search import NOTED_AT_ONCE, Criterion, search_pairs
 from mdl.runtime.pairlist.slots import fill_slots, pack_positions
 
 SEARCH_DUE = "search_due"
@@ -89,6 +89,9 @@ class PairList:
         ):
             workspace.zeros(name, (clusters, fields, lanes), tiling.real.numpy_name)
         workspace.zeros("left_out", (workspace.threads, clusters), tiling.mask.numpy_name)
+        workspace.zeros("offered_masks", (workspace.threads, 2, BATCH), tiling.mask.numpy_name)
+        workspace.zeros("nearby_runs", (workspace.threads, 2, side**2 + NOTED_AT_ONCE), np.int32)
+        workspace.zeros("nearby", (workspace.threads, clusters + 2 * NOTED_AT_ONCE), np.int32)
         for prefix in self.prefixes:
             workspace.per_thread(f"{prefix}lengths", np.int32)
         self.grow()

@@ -7,46 +7,62 @@ masks hold exactly the pairs that interact.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 from mdl.compiler.embedded import (
     F64,
     I32,
+    I64,
     Array,
     Lanes,
     Value,
     Variable,
     Vector,
     constant,
+    iota,
     loop,
     select,
+    set_bits,
     thread,
     threads,
     when,
 )
 from mdl.compiler.embedded.vectors import AXES
 from mdl.compiler.templates.common import Box, scalar
-from mdl.compiler.templates.tiles import BLOCK_ROWS, Head, TileList, Tiling, cluster_count
+from mdl.compiler.templates.tiles import BATCH, BLOCK_ROWS, Head, TileList, Tiling, cluster_count
 from mdl.runtime.engine.status import Reason, halt
 from mdl.runtime.pairlist.grid import Grid, atom_slots, cell_slots, largest_group_radius, slot_atoms
 from mdl.runtime.pairlist.slots import slot_centres, slot_shapes
 
 _SLOTS_PER_TURN = 64  # threads take turns, which evens out their work without any timing in it
+NOTED_AT_ONCE, _COLUMNS_AT_ONCE = 16, 8
 _MARGIN = 1e-3  # nm; keeps rounding from hiding a cell that holds a pair just within the cut-off
+
+_nearby = Array("nearby", I32, None, None)
 
 
 class _Writer:
     """Appends to a list. Past the end it only counts, so that the right size is then known."""
 
-    def __init__(self, listed: TileList) -> None:
-        self._list = listed
+    def __init__(self, listed: TileList, number: int) -> None:
+        self._list, self._number = listed, number
         self._heads, self._tiles, self._first_tile = (Variable(0, I32) for _ in range(3))
         self._last_head, self._last_tile = listed.heads.extent(1) - 1, listed.masks.extent(1) - 1
+        self._offered = Array("offered_masks", listed.masks.element, None, 2, BATCH)
+        self._wanted = Variable(0, I64)
 
-    def add_tile(self, cluster: Value, mask: Value) -> None:
-        """An empty tile is written and then overwritten, which is cheaper than a branch."""
-        at = self._tiles.at_most(self._last_tile)
-        self._list.clusters[thread(), at], self._list.masks[thread(), at] = cluster, mask
-        self._tiles += mask.differs(0).to(I32)
+    def offer(self, at: Value, mask: Value, is_wanted: Value) -> None:
+        self._offered[thread(), self._number, at] = mask
+        self._wanted.set(self._wanted | is_wanted.to(I64) << at.to(I64))
+
+    def add_tiles(self, first: Value) -> None:
+        """Of those offered since the last time, for the nearby clusters from `first` on."""
+        for offered in set_bits(self._wanted):
+            at = self._tiles.at_most(self._last_tile)
+            self._list.clusters[thread(), at] = _nearby[thread(), first + offered]
+            self._list.masks[thread(), at] = self._offered[thread(), self._number, offered]
+            self._tiles += 1
+        self._wanted.set(0)
 
     def add_head(self, slot: Value, shape: Value, image: Vector) -> None:
         with when(self._tiles > self._first_tile):
@@ -109,7 +125,7 @@ class _Block:
             stacked |= bits << row * self._tiling.lanes
         return stacked & self._all_bits
 
-    def allowed(self, cluster: Value, squares: list[Value], image: Vector) -> Value:
+    def may_list(self, cluster: Value, squares: list[Value], image: Vector) -> Value:
         """The bits of the pairs that may be listed here at all."""
         tiling = self._tiling
         allowed: Value = (
@@ -126,8 +142,6 @@ class _Block:
             ]
             nearest = self.within(squares, _own_cell_squared().to(tiling.real))
             allowed |= self._stacked(rows) & ~nearest
-        if self._criterion.by != "charge group":
-            allowed &= (slot_atoms[others] >= 0).to_bits().widen(tiling.mask) * self._each_row
         return allowed
 
 
@@ -144,7 +158,7 @@ def search_pairs(tiling: Tiling, criterion: Criterion) -> None:
         [("inner_cutoff", ""), ("cutoff", "outer_")] if criterion.twin_range else [("cutoff", "")]
     )
     limits = [(scalar(name) * scalar(name)).to(tiling.real) for name, _ in ranges]
-    writers = [_Writer(TileList(tiling, prefix)) for _, prefix in ranges]
+    writers = [_Writer(TileList(tiling, prefix), at) for at, (_, prefix) in enumerate(ranges)]
     reach = scalar("cutoff") + _MARGIN
     if criterion.by != "charge group":
         reach += largest_group_radius()
@@ -159,19 +173,22 @@ def search_pairs(tiling: Tiling, criterion: Criterion) -> None:
         first_x = grid.cell(0, centre.x - _MARGIN)
         for image, moved in _images(box, grid, centre, own_reach):
             points = [point + (moved - centre).to(tiling.real) for point in block.points]
-            for first, stop in _slots_nearby(grid, moved, own_reach, first_x):
-                end = select(stop > first, (stop + (width - 1)) // width, 0)
-                for cluster in loop((first // width).at_least(slot // width), end):
+            count = _note_nearby(grid, moved, own_reach, first_x, slot, width)
+            for first in loop(0, count, BATCH):
+                for at in loop(0, (count - first).at_most(BATCH)):
+                    cluster = _nearby[thread(), first + at]
                     squares = block.squares(points, cluster)
-                    allowed = block.allowed(cluster, squares, image)
+                    allowed = block.may_list(cluster, squares, image)
+                    if criterion.by == "buffer":  # the cut-off itself sorts out the tile's pairs
+                        nearest = reduce(lambda a, b: a.at_most(b), squares)
+                        writers[0].offer(at, allowed, (nearest <= limits[0]).any())
+                        continue
                     for limit, writer in zip(limits, writers, strict=True):
-                        within = block.within(squares, limit)
-                        if (
-                            criterion.by == "buffer"
-                        ):  # the cut-off itself sorts out the tile's pairs
-                            within = select((within & allowed).differs(0), allowed, 0)
-                        writer.add_tile(cluster, within & allowed)
-                        allowed &= ~within
+                        within = block.within(squares, limit) & allowed
+                        writer.offer(at, within, within.differs(0))
+                        allowed ^= within
+                for writer in writers:
+                    writer.add_tiles(first)
             for writer in writers:
                 writer.add_head(slot, shape, image)
         _for_pairs_left_out(tiling, slot, rows, lambda old, bits: old & 0)
@@ -225,10 +242,32 @@ def _images(box: Box, grid: Grid, centre: Vector, reach: Value) -> Iterator[tupl
                 yield Vector((along_x, along_y, along_z)), moved
 
 
+def _note_nearby(
+    grid: Grid, point: Vector, reach: Value, first_x: Value, slot: Value, width: int
+) -> Value:
+    """Lists the clusters from that of a slot on, since many short loops would be mispredicted."""
+    runs, columns = Array("nearby_runs", I32, None, 2, None), Variable(0, I32)
+    bits = width.bit_length() - 1
+    for first_slots, stops, how_many in _slots_nearby(grid, point, reach, first_x):
+        firsts, lanes = first_slots.at_least(slot) >> bits, Lanes(columns.get(), _COLUMNS_AT_ONCE)
+        lengths = (((stops + (width - 1)) >> bits) - firsts).at_least(0)
+        runs[thread(), 0, lanes] = firsts
+        runs[thread(), 1, lanes] = select(stops > first_slots, lengths, 0)
+        columns += how_many
+    count = Variable(0, I32)
+    for column in loop(0, columns):
+        first, length = runs[thread(), 0, column], runs[thread(), 1, column]
+        _nearby[thread(), Lanes(count.get(), NOTED_AT_ONCE)] = first + iota(NOTED_AT_ONCE)
+        for more in loop(NOTED_AT_ONCE, length):
+            _nearby[thread(), count + more] = first + more
+        count += length
+    return count.get()
+
+
 def _slots_nearby(
     grid: Grid, point: Vector, reach: Value, first_x: Value
-) -> Iterator[tuple[Value, Value]]:
-    """For each column that a sphere cuts, the slots of the layers that it cuts."""
+) -> Iterator[tuple[Value, Value, Value]]:
+    """For the columns that a sphere cuts, one a lane, the slots of the layers that it cuts."""
 
     def cut(axis: int, radius_squared: Value) -> tuple[Value, Value]:
         radius = radius_squared.at_least(0).sqrt()
@@ -241,9 +280,9 @@ def _slots_nearby(
     low_x, stop_x = cut(0, reach * reach)
     for x in loop(low_x.at_least(first_x), stop_x):
         left_after_x = reach * reach - gap(0, x) * gap(0, x)
-        for y in loop(*cut(1, left_after_x)):
+        low_y, stop_y = cut(1, left_after_x)
+        for first_y in loop(low_y, stop_y, _COLUMNS_AT_ONCE):
+            y = (first_y + iota(_COLUMNS_AT_ONCE)).at_most(stop_y - 1)
             low, stop = cut(2, left_after_x - gap(1, y) * gap(1, y))
-            yield (
-                cell_slots[grid.column_start(x, y) + low],
-                cell_slots[grid.column_start(x, y) + stop],
-            )
+            start, how_many = grid.column_start(x, y), (stop_y - first_y).at_most(_COLUMNS_AT_ONCE)
+            yield cell_slots[start + low], cell_slots[start + stop], how_many

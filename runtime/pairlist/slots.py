@@ -8,7 +8,7 @@ from mdl.compiler.templates.common import Box, positions
 from mdl.compiler.templates.tiles import Tiling, cluster_count, slot_groups, slot_types
 from mdl.runtime.pairlist.grid import Grid, group_centres, group_images, slot_atoms
 
-_NOWHERE = 1e18  # the centre of a padding slot, which is thus never within the cut-off
+_NOWHERE = 1e7  # where padding is, and thus never within the cut-off
 
 atom_properties = Array("atom_properties", I32, None, 4)  # cut-off group, type, energy group, shape
 slot_shapes = Array("slot_shapes", I32, None)  # of the block that starts here, or else -1
@@ -63,8 +63,10 @@ def spread_columns(tiling: Tiling, columns: tuple[int, ...]) -> None:
 def pack_positions(tiling: Tiling) -> None:
     """Each group stays in the image that it had at the search."""
     grid, box, lanes = Grid(), Box(), Lanes(0, tiling.lanes)
-    for cluster, _, atoms in _own_clusters(tiling):
+    for cluster, slots, atoms in _own_clusters(tiling):
         shift = box.translation(Vector(_slot_images[cluster, axis, lanes] for axis in AXES))
         for axis in AXES:
             position = positions[axis, atoms] - shift[axis] - grid.middle[axis]
-            tiling.sites[cluster, axis, lanes] = position.to(tiling.real)
+            tiling.sites[cluster, axis, lanes] = select(
+                slot_atoms[slots] < 0, _NOWHERE, position.to(tiling.real)
+            )

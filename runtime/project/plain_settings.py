@@ -182,6 +182,8 @@ def apply_settings(root: Table, settings: Settings) -> Settings:
         and "search.by" not in draft.settings.origins
     ):
         draft.set("search.by", "buffer")
+    if "search_every" in nonbonded or "integrator" in root:  # the estimate assumes plain dynamics
+        draft.set("search.may_last_longer", False)
     _refuse_idle_keys(root, draft.settings)
     return draft.settings
 

@@ -223,11 +223,13 @@ class Parameters:
 
     def _nonbonded(self) -> None:
         mdp = self.mdp
+        every = mdp.integer("nstlist", 10, 1)
         self._put("search.by", "cutoff-scheme", "buffer")
-        self._put("search.every", "nstlist", mdp.integer("nstlist", 10, 1))
+        self._put("search.every", "nstlist", every if self.integrator in DYNAMICS else 1)
         self._put("search.cutoff", "rcoulomb", cutoff := mdp.positive("rcoulomb", 1))
         if (tolerance := mdp.real("verlet-buffer-tolerance", 0.005)) > 0:
             self._put("search.drift_tolerance", "verlet-buffer-tolerance", tolerance)
+            self._put("search.may_last_longer", "nstlist", self.settings.search.every > 1)
         else:
             self._put("search.buffer", "rlist", mdp.real("rlist", max(cutoff, 1), cutoff) - cutoff)
 

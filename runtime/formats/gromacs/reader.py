@@ -28,7 +28,7 @@ _WITHOUT_MDP = Settings(
         solute_solver=Solver("lincs"),
         solvent_solver=Solver("settle"),
     ),
-    search=PairSearch(cutoff=1.0, every=10, by="buffer"),
+    search=PairSearch(cutoff=1.0, every=10, by="buffer", may_last_longer=True),
 )
 
 

@@ -1,0 +1,1 @@
+"""mdl against GROMACS and OpenMM: `python -m benchmarks --help`."""

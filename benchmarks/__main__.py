@@ -1,0 +1,123 @@
+"""Runs mdl, gmx and OpenMM in turn on the same inputs, and prints medians and ratios."""
+
+import argparse
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+
+from benchmarks import inputs
+from benchmarks.inputs import REACTION_FIELD, Input
+from benchmarks.programs import Result, builds, run_gmx, run_mdl
+
+Runner = Callable[[Input, int, int], Result]
+_SIZES = (2, 2, 2), (4, 4, 5), (8, 10, 10)
+
+
+def _runners(work: Input, wanted: list[str]) -> dict[str, Runner]:
+    found: dict[str, Runner] = {"mdl": run_mdl}
+    if "serial" in wanted:
+        found["mdl, one thread"] = lambda work, steps, _: run_mdl(work, steps // 2, 1)
+    if "gmx" in wanted and not work.is_project:
+        found["gmx"] = run_gmx
+    if "openmm" in wanted and (work.has_buckingham or not work.is_project):
+        from benchmarks.with_openmm import run_openmm
+
+        found["openmm"] = run_openmm
+    return found
+
+
+def _speed(works: list[Input], options: argparse.Namespace, _: Path) -> None:
+    """Each round runs everything once, so that a slow spell of the machine hits all alike."""
+    results: dict[str, dict[str, list[Result]]] = {work.name: {} for work in works}
+    for _round in range(options.repeats):
+        for work in works:
+            for name, run in _runners(work, options.peers).items():
+                results[work.name].setdefault(name, []).append(
+                    run(work, options.steps, options.threads)
+                )
+    speeds = {
+        work: {name: [each.speed for each in runs] for name, runs in programs.items()}
+        for work, programs in results.items()
+    }
+    print(f"{'input':20} {'program':16} {'ns/day':>8} {'mdl / it':>9}  runs")
+    for work_name, programs in speeds.items():
+        for name, runs in programs.items():
+            ratio, each = median(programs["mdl"]) / median(runs), " ".join(f"{x:.2f}" for x in runs)
+            print(f"{work_name:20} {name:16} {median(runs):8.2f} {ratio:9.2f}  {each}")
+    for work_name, found in results.items():
+        middle = sorted(found["mdl"], key=lambda run: run.speed)[options.repeats // 2]
+        print(f"\n{work_name}: {middle.report.rstrip()}")
+    if options.plot:
+        from benchmarks.plot import plot
+
+        plot(speeds, options.plot)
+
+
+def _start_up(works: list[Input], options: argparse.Namespace, scratch: Path) -> None:
+    print(f"{'input':20} {'cold, s':>8} {'warm, s':>8}")
+    for work in works:
+        cache = tempfile.mkdtemp(dir=scratch)
+        runs = (
+            run_mdl(work, 1, options.threads, MDL_CACHE=cache) for _ in range(1 + options.repeats)
+        )
+        cold, *warm = (run.seconds for run in runs)
+        print(f"{work.name:20} {cold:8.2f} {median(warm):8.2f}")
+
+
+def _drift(works: list[Input], options: argparse.Namespace, scratch: Path) -> None:
+    print(f"{'input':20} {'program':16} kJ/mol/ps an atom")
+    for work in (each for each in works if not each.is_project):
+        isolated = inputs.at_constant_energy(work, scratch / f"{work.name}-isolated")
+        for name, run in _runners(
+            isolated, [peer for peer in options.peers if peer == "gmx"]
+        ).items():
+            print(
+                f"{work.name:20} {name:16} {run(isolated, options.steps, options.threads).drift:.2e}"
+            )
+
+
+def _scaling(_: list[Input], options: argparse.Namespace, scratch: Path) -> None:
+    print(f"{'atoms':>8} {'ns/atom/step':>13} {'bytes/atom':>11} {'set-up and output, s':>21}")
+    for copies in _SIZES:
+        work = inputs.water(scratch / "x".join(map(str, copies)), copies, REACTION_FIELD, 0.9)
+        steps = max(options.steps * 16 // (copies[0] * copies[1] * copies[2]), 100)
+        if copies == _SIZES[0]:
+            run_mdl(work, 1, options.threads)  # fills the cache
+        result = run_mdl(work, steps, options.threads)
+        a_step = 0.002 * 86.4 / result.speed
+        print(
+            f"{result.atoms:8} {a_step / result.atoms * 1e9:13.0f} "
+            f"{result.peak_bytes / result.atoms:11.0f} {result.seconds - steps * a_step:21.1f}"
+        )
+
+
+def main() -> None:
+    measures = {"speed": _speed, "start-up": _start_up, "drift": _drift, "scaling": _scaling}
+    installed = builds()
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("folders", nargs="*", type=Path, help=Input.__doc__)
+    parser.add_argument("--water", action="store_true", help="the water boxes too; the default")
+    parser.add_argument("--measure", nargs="+", choices=measures, default=["speed"])
+    peers = [*(name for name in installed if name != "mdl"), "serial"]
+    parser.add_argument(
+        "--peers", nargs="*", choices=peers, default=peers, help="serial: mdl on one thread"
+    )
+    for name, default in ("threads", 2), ("repeats", 3), ("steps", 1000):
+        parser.add_argument(f"--{name}", type=int, default=default, help=f"by default {default}")
+    parser.add_argument("--plot", type=Path, help="a file for a plot of the speeds")
+    options = parser.parse_args()
+
+    print(*(f"{name}: {build}" for name, build in installed.items()), sep="\n")
+    with tempfile.TemporaryDirectory() as name:
+        scratch, works = Path(name), [Input(folder.resolve()) for folder in options.folders]
+        if options.water or not works:
+            plain = inputs.water(scratch / "spc-lennard-jones", _SIZES[0], REACTION_FIELD, 1.4)
+            works += [plain, inputs.with_buckingham(plain, scratch / "spc-buckingham")]
+        for measure in options.measure:
+            print(f"\n{measure}, on {options.threads} threads")
+            measures[measure](works, options, scratch)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""What is run: boxes of water made here, and folders of the user's."""
+
+import re
+import shutil
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+_WATER, _MOLECULES = ROOT / "examples" / "water", 500
+_DYNAMICS = """
+integrator = md
+dt = 0.002
+continuation = yes
+nstenergy = 1000
+tcoupl = v-rescale
+tc-grps = System
+tau-t = 0.1
+ref-t = 300
+nsttcouple = 10
+ld-seed = 1
+"""
+REACTION_FIELD = "coulombtype = reaction-field\nepsilon-rf = 61"
+BUCKINGHAM = {"a": 1.6e6, "b": 42.0, "c6": 3e-3}  # between oxygens, in kJ/mol and nm
+_BUCKINGHAM_PROJECT = """
+specs = ["buckingham.mdl"]
+
+[system]
+topo = "water.top"
+conf = "water.gro"
+input = "run.mdp"
+
+[[term]]
+use = "buckingham"
+replaces = "lj"
+params = {{ a = 0, c6 = 0 }}
+
+[[term.pair]]
+types = ["OW", "OW"]
+params = {{ a = "{a} kJ/mol", b = "{b} / nm", c6 = "{c6} kJ/mol * nm^6" }}
+"""
+
+
+@dataclass(frozen=True)
+class Input:
+    """A folder with an mdl.toml, which only mdl can run, or with one .top, .gro and .mdp."""
+
+    folder: Path
+    has_buckingham: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.folder.name
+
+    @property
+    def is_project(self) -> bool:
+        return (self.folder / "mdl.toml").exists()
+
+    def file(self, extension: str) -> Path:
+        found = sorted(self.folder.glob(f"*.{extension}"))
+        if len(found) != 1:
+            raise SystemExit(f"{self.folder} must hold an mdl.toml, or exactly one .{extension}")
+        return found[0]
+
+
+def water(folder: Path, copies: tuple[int, int, int], electrostatics: str, cutoff: float) -> Input:
+    """The example's box of 1,500 atoms, repeated along each axis."""
+    folder.mkdir()
+    _, _, *atoms, box = (_WATER / "water.gro").read_text().splitlines()
+    edges, count = [float(edge) for edge in box.split()], copies[0] * copies[1] * copies[2]
+    with (folder / "water.gro").open("w") as gro:
+        print("water", count * len(atoms), sep="\n", file=gro)
+        for cell in product(*map(range, copies)):
+            for line in atoms:
+                moved = (
+                    float(line[20 + 8 * k : 28 + 8 * k]) + cell[k] * edges[k] for k in range(3)
+                )
+                print(line[:20], *(f"{x:8.3f}" for x in moved), line[44:], sep="", file=gro)
+        print(*(f"{edge * n:.5f}" for edge, n in zip(edges, copies, strict=True)), file=gro)
+    topology = (_WATER / "water.top").read_text()
+    (folder / "water.top").write_text(
+        topology.replace(f"SOL  {_MOLECULES}", f"SOL  {count * _MOLECULES}")
+    )
+    (folder / "run.mdp").write_text(
+        f"{_DYNAMICS}{electrostatics}\nrcoulomb = {cutoff}\nrvdw = {cutoff}\n"
+    )
+    return Input(folder)
+
+
+def with_buckingham(plain: Input, folder: Path) -> Input:
+    shutil.copytree(plain.folder, folder)
+    shutil.copy(ROOT / "specs" / "buckingham.mdl", folder)
+    (folder / "mdl.toml").write_text(_BUCKINGHAM_PROJECT.format(**BUCKINGHAM))
+    return Input(folder, has_buckingham=True)
+
+
+def at_constant_energy(plain: Input, folder: Path) -> Input:
+    shutil.copytree(plain.folder, folder, copy_function=shutil.copyfile)
+    changed = r"(?mi)^\s*(tcoupl|pcoupl|tc.grps|tau.t|ref.t|nstenergy|nstcalcenergy)\s*=.*$"
+    mdp = Input(folder).file("mdp")
+    mdp.write_text(re.sub(changed, "", mdp.read_text()) + "\nnstenergy = 50\nnstcalcenergy = 50\n")
+    return Input(folder)

@@ -1,0 +1,144 @@
+"""Replaces costly functions of r in a pair's force by polynomials, as exact as single precision.
+
+The slope is first written as a sum of coefficients times functions of r alone. A function such as the
+force of a screened charge is then a pole plus a ratio of polynomials in r^2, between zero and the cut-off.
+"""
+
+import operator
+from dataclasses import replace
+from functools import partial, reduce
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+from numpy.typing import NDArray
+
+from mdl.compiler.cache import remember
+from mdl.compiler.derivatives import DISTANCE_SQUARED, INVERSE_DISTANCE, Derived
+from mdl.compiler.interpreters import on_arrays
+from mdl.dsl import graph
+from mdl.dsl.graph import Node
+
+Floats = NDArray[np.float64]
+Separated = dict[tuple[Node, ...], Node]  # the factors of a coefficient, and its function of r
+
+TOLERANCE = 2.0**-21  # relative to the pole; the cube of a reciprocal root is no better
+_COSTLY = graph.FUNCTIONS.keys() - {"held", "round", "floor", "sqrt"}
+_MOST_TERMS = 16
+# Of a numerator and a denominator, from the cheapest. A division counts as two steps of Horner's rule.
+_DEGREES = sorted(
+    [(n, 0) for n in range(16)] + [(n, n + more) for n in range(1, 8) for more in (-1, 0, 1, 2)],
+    key=lambda degrees: sum(degrees) + 2 * (degrees[1] > 0),
+)
+_CENTRE = 0.6  # of the range of r^2. Powers are taken about it, or they would cancel badly
+
+
+def with_fitted_slope(term: Derived, cutoff: float) -> Derived:
+    """For a term that is zero from the cut-off on. What has no good fit stays as it is."""
+    gradient = tuple(
+        (source, remember("fits", (slope, cutoff), partial(_fitted, slope, cutoff)))
+        for source, slope in term.gradient
+    )
+    return replace(term, gradient=gradient)
+
+
+def _fitted(slope: Node, cutoff: float) -> Node:
+    if slope.op == "select" and slope.args[2] is graph.ZERO:
+        return graph.select(slope.args[0], _fitted(slope.args[1], cutoff), graph.ZERO)
+    parts, gains = [], False
+    for factors, function in graph.interpret([slope], _separate)[slope].items():
+        is_costly = any(node.op in _COSTLY for node in graph.walk([function]))
+        fit = _fit(function, cutoff) if is_costly else None
+        scale, shape = fit or (1.0, function)
+        # The scale goes with the first atom's factors, which are the same for a whole row.
+        ordered = sorted(
+            factors, key=lambda node: [each.index[:1] for each in graph.inputs([node])]
+        )
+        parts.append(reduce(operator.mul, ordered, graph.constant(scale)) * shape)
+        gains |= fit is not None
+    return graph.total(parts) if gains else slope
+
+
+def _separate(node: Node, args: list[Separated]) -> Separated:
+    if node.input.kind == "distance" if node.input else all(arg.keys() == {()} for arg in args):
+        return {(): node}
+    if node.op == "neg":
+        return {factors: -function for factors, function in args[0].items()}
+    if node.op in ("add", "sub"):
+        join, (left, right) = graph.ARITHMETIC[node.op], args
+        return {
+            key: join(left.get(key, graph.ZERO), right.get(key, graph.ZERO)) for key in left | right
+        }
+    if node.op == "div" and args[1].keys() == {()}:
+        return {factors: function / node.args[1] for factors, function in args[0].items()}
+    if node.op == "mul" and len(args[0]) * len(args[1]) <= _MOST_TERMS:
+        product: Separated = {}
+        for left_factors, first in args[0].items():
+            for right_factors, second in args[1].items():
+                key = tuple(sorted(left_factors + right_factors, key=lambda factor: factor.digest))
+                product[key] = product.get(key, graph.ZERO) + first * second
+        return product
+    return {(node,): graph.ONE}
+
+
+def _values(function: Node, r: Floats, dtype: type = np.float64) -> Floats:
+    distances = {"": r, "squared": r * r, "inverse": 1 / r}
+    return np.asarray(on_arrays([function], lambda source: distances[source.name], dtype)[function])
+
+
+def _fit(function: Node, cutoff: float) -> tuple[float, Node] | None:
+    """A scale, and the cheapest pole plus ratio of polynomials that it multiplies."""
+    closest = np.array([1e-6, 2e-6]) * cutoff
+    near = _values(function, closest)
+    if near.shape != (2,) or not (np.isfinite(near).all() and near[0] * near[1] > 0):
+        return None
+    order = round(np.log2(near[0] / near[1]))
+    if not 0 <= order <= 6:
+        return None
+    scale = float(near[0] * closest[0] ** order)
+    pole = reduce(operator.mul, [INVERSE_DISTANCE] * order, graph.ONE)
+    r = cutoff * np.sin(np.linspace(1e-4, np.pi / 2 - 1e-4, 2000))
+    exact = _values(function, r) / scale
+    if not np.isfinite(exact).all():
+        return None
+    allowed, centre = TOLERANCE * r**-order, _CENTRE * cutoff**2
+    x = (r * r - centre) / cutoff**2
+    for degrees in _DEGREES:
+        if ratio := _ratio_within(x, exact - r**-order, allowed, *degrees):
+            above, below = (
+                _horner(
+                    each / cutoff ** (2 * np.arange(len(each))),
+                    DISTANCE_SQUARED - graph.constant(centre),
+                )
+                for each in ratio
+            )
+            fitted = pole + above / below
+            if (abs(_values(fitted, r, np.float32) - exact) < 3 * allowed).all():
+                return scale, fitted
+    return None
+
+
+def _ratio_within(
+    x: Floats, wanted: Floats, allowed: Floats, above: int, below: int
+) -> tuple[Floats, Floats] | None:
+    """Two polynomials' coefficients. Least squares is reweighted until the errors are level (Lawson)."""
+    powers = np.vander(x, max(above, below) + 1, increasing=True)
+    design = np.hstack([powers[:, : above + 1], -wanted[:, None] * powers[:, 1 : below + 1]])
+    weights, denominator = np.ones(len(x)), np.ones(len(x))
+    for attempt in range(30):
+        scale = np.sqrt(weights) / (denominator * allowed.clip(max=1e4 * allowed.min()))
+        solution = np.linalg.lstsq(design * scale[:, None], wanted * scale)[0]
+        upper, lower = solution[: above + 1], np.append(1, solution[above + 1 :])
+        denominator = polyval(x, lower)
+        if denominator.min() <= 0:
+            break
+        errors = abs(polyval(x, upper) / denominator - wanted) / allowed
+        if errors.max() < 1:
+            return upper, lower
+        if attempt > 1 and errors.max() > 10:
+            break
+        weights = (weights * errors / (weights * errors).mean()).clip(1e-6)
+    return None
+
+
+def _horner(coefficients: Floats, x: Node) -> Node:
+    return reduce(lambda so_far, c: so_far * x + graph.constant(c), coefficients[::-1], graph.ZERO)
