@@ -61,7 +61,7 @@ def _start_up(works: list[Input], options: argparse.Namespace, scratch: Path) ->
         runs = (
             run_mdl(work, 1, options.threads, MDL_CACHE=cache) for _ in range(1 + options.repeats)
         )
-        cold, *warm = (run.seconds for run in runs)
+        cold, *warm = (run.set_up for run in runs)
         print(f"{work.name:20} {cold:8.2f} {median(warm):8.2f}")
 
 
@@ -78,17 +78,18 @@ def _drift(works: list[Input], options: argparse.Namespace, scratch: Path) -> No
 
 
 def _scaling(_: list[Input], options: argparse.Namespace, scratch: Path) -> None:
-    print(f"{'atoms':>8} {'ns/atom/step':>13} {'bytes/atom':>11} {'set-up and output, s':>21}")
+    print(f"{'atoms':>8} {'ns/atom/step':>13} {'bytes/atom':>11} {'set-up, s':>10}")
     for copies in _SIZES:
         work = inputs.water(scratch / "x".join(map(str, copies)), copies, REACTION_FIELD, 0.9)
         steps = max(options.steps * 16 // (copies[0] * copies[1] * copies[2]), 100)
-        if copies == _SIZES[0]:
-            run_mdl(work, 1, options.threads)  # fills the cache
+        set_up = min(
+            run_mdl(work, 1, options.threads).set_up for _ in range(1 + (copies == _SIZES[0]))
+        )
         result = run_mdl(work, steps, options.threads)
         a_step = 0.002 * 86.4 / result.speed
         print(
             f"{result.atoms:8} {a_step / result.atoms * 1e9:13.0f} "
-            f"{result.peak_bytes / result.atoms:11.0f} {result.seconds - steps * a_step:21.1f}"
+            f"{result.peak_bytes / result.atoms:11.0f} {set_up:10.1f}"
         )
 
 

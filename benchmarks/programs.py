@@ -23,7 +23,7 @@ _MDL = [sys.executable, "-c", "import sys; from mdl.cli.mdl import main; sys.exi
 class Result:
     speed: float
     atoms: int
-    seconds: float = 0.0  # from start to exit
+    set_up: float = 0.0  # of a run of one step: seconds from the start until that is written
     peak_bytes: int = 0
     drift: float = 0.0  # of the total energy, in kJ/mol/ps for each atom
     report: str = ""
@@ -71,17 +71,15 @@ def run_mdl(work: Input, steps: int, threads: int, **variables: str) -> Result:
         else [word for flag, kind in files.items() for word in (flag, work.file(kind))]
     )
     with tempfile.TemporaryDirectory() as name:
-        options, started = (
-            ["--steps", str(steps), "--threads", str(threads), "--out", "."],
-            time.perf_counter(),
-        )
+        options = ["--steps", str(steps), "--threads", str(threads), "--out", "."]
+        started = time.time()
         printed, peak = _execute([*_MDL, "run", *named, *options], Path(name), **variables)
-        seconds = time.perf_counter() - started
+        set_up = Path(name, "energies.csv").stat().st_mtime - started if steps == 1 else 0.0
         rows = np.genfromtxt(Path(name, "energies.csv"), delimiter=",", names=True)
     atoms = int(_find(r"(\d+) atoms;", printed))
     drift = _slope(rows["time"], rows["total"]) / atoms
     report = printed[printed.index(f"{atoms} atoms;") : printed.index("performance:")]
-    return Result(float(_find(r"performance: (\S+)", printed)), atoms, seconds, peak, drift, report)
+    return Result(float(_find(r"performance: (\S+)", printed)), atoms, set_up, peak, drift, report)
 
 
 def run_gmx(work: Input, steps: int, threads: int) -> Result:

@@ -22,7 +22,7 @@ Floats = NDArray[np.float64]
 Separated = dict[tuple[Node, ...], Node]  # the factors of a coefficient, and its function of r
 
 TOLERANCE = 2.0**-21  # relative to the pole; the cube of a reciprocal root is no better
-_COSTLY = graph.FUNCTIONS.keys() - {"held", "round", "floor", "sqrt"}
+ELEMENTARY = graph.FUNCTIONS.keys() - {"held", "round", "floor", "sqrt"}
 _MOST_TERMS = 16
 # Of a numerator and a denominator, from the cheapest. A division counts as two steps of Horner's rule.
 _DEGREES = sorted(
@@ -46,7 +46,7 @@ def _fitted(slope: Node, cutoff: float) -> Node:
         return graph.select(slope.args[0], _fitted(slope.args[1], cutoff), graph.ZERO)
     parts, gains = [], False
     for factors, function in graph.interpret([slope], _separate)[slope].items():
-        is_costly = any(node.op in _COSTLY for node in graph.walk([function]))
+        is_costly = any(node.op in ELEMENTARY for node in graph.walk([function]))
         fit = _fit(function, cutoff) if is_costly else None
         scale, shape = fit or (1.0, function)
         # The scale goes with the first atom's factors, which are the same for a whole row.

@@ -13,7 +13,9 @@ from mdl.compiler.stepping.schedule import Pass, schedule
 from mdl.compiler.tables import with_sample_tables
 from mdl.compiler.target import Target
 from mdl.compiler.templates.listed import listed_energies, listed_forces
-from mdl.compiler.templates.pairs import PairLoop, pair_energies, pair_forces
+from mdl.compiler.templates.pair_energies import pair_energies
+from mdl.compiler.templates.pair_forces import pair_forces
+from mdl.compiler.templates.pairs import PairLoop
 from mdl.compiler.templates.sweep import integrator_pass
 from mdl.compiler.templates.tiles import tiling_for
 from mdl.dsl import graph

@@ -8,7 +8,9 @@ import numpy as np
 from mdl.compiler.embedded import F32
 from mdl.compiler.fitting import with_fitted_slope
 from mdl.compiler.kernels import recipe
-from mdl.compiler.templates.pairs import PairLoop, pair_energies, pair_forces
+from mdl.compiler.templates.pair_energies import pair_energies
+from mdl.compiler.templates.pair_forces import pair_forces
+from mdl.compiler.templates.pairs import PairLoop
 from mdl.compiler.templates.tiles import BATCH, BLOCK_ROWS, tiling_for
 from mdl.dsl import graph
 from mdl.dsl.terms import Term
@@ -73,7 +75,8 @@ class PairForce:
         workspace.zeros("by_type_and_slot", spread, real)
         for prefix in self.list.prefixes:
             workspace.zeros(f"{prefix}forces", (workspace.threads, clusters, 3, tiling.lanes), real)
-        workspace.zeros("batch_values", (workspace.threads, BATCH, BLOCK_ROWS, tiling.lanes), real)
+        for name in "batch_values", "batch_ahead":
+            workspace.zeros(name, (workspace.threads, BATCH, BLOCK_ROWS, tiling.lanes), real)
         groups = system.energy_group_count
         workspace.zeros(
             "pair_energies", (workspace.threads, len(self.uses) + 1, groups, groups, tiling.lanes)

@@ -1,6 +1,7 @@
 """Reads and writes a configuration in the format that a file's extension names."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 from mdl.runtime.errors import InputError, Location
@@ -30,11 +31,13 @@ def configuration_text(
     step: int,
     time: float,
     state: Iterable[str] = (),
-) -> str:
-    """Only a .cnf has a place for the lines of `state`."""
+) -> Iterator[bytes]:
+    """Line by line, which spares memory. Only a .cnf has a place for the lines of `state`."""
     require_known_format(path)
     if extension(path) == ".gro":
         lines = gro_lines(atoms, configuration, step, time)
     else:
         lines = configuration_lines(atoms, configuration, step, time, extension(path) == ".g96")
-    return "\n".join([*lines, *(state if extension(path) == ".cnf" else ())]) + "\n"
+    return (
+        f"{line}\n".encode() for line in chain(lines, state if extension(path) == ".cnf" else ())
+    )

@@ -1,15 +1,18 @@
 """Writing files so that an interruption never leaves half of one."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 
-def write_atomically(path: Path, content: bytes, previous: Path | None = None) -> None:
+def write_atomically(
+    path: Path, content: bytes | Iterable[bytes], previous: Path | None = None
+) -> None:
     """If `previous` is given, the file that was there moves to it."""
     partial = path.with_name(f".{path.name}.part")
     try:
         with partial.open("wb") as file:
-            file.write(content)
+            file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
             os.fsync(file.fileno())
         if previous is not None and path.exists():

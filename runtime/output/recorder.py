@@ -76,7 +76,7 @@ class Recorder:
             text = configuration_text(
                 path, self._simulation.system.atoms.only(shown), part, 0, self._simulation.time
             )
-            write_atomically(path, text.encode())
+            write_atomically(path, text)
         self.save_checkpoint()
 
     def resume(self) -> None:
@@ -173,7 +173,7 @@ class Recorder:
         state = state_lines(simulation.state(), simulation.settings, atoms, now)
         write_atomically(
             path,
-            configuration_text(path, atoms, now, simulation.step, simulation.time, state).encode(),
+            configuration_text(path, atoms, now, simulation.step, simulation.time, state),
         )
 
     def save_checkpoint(self) -> None:

@@ -93,7 +93,7 @@ class _Block:
         # Multiplying the bits of one row by this repeats them in every row of the block.
         in_rows = [(rows > row).to(tiling.mask) << row * tiling.lanes for row in range(BLOCK_ROWS)]
         self._each_row = sum(in_rows[1:], in_rows[0])
-        self._all_bits = self._each_row * (2**tiling.lanes - 1)
+        self._all_bits: Value = self._each_row * (2**tiling.lanes - 1)
         self.centre = self._point(slot_centres(tiling), slot)
         self.points = [self.centre]
         if criterion.by != "charge group":
@@ -120,10 +120,10 @@ class _Block:
         return self._stacked(rows)
 
     def _stacked(self, rows: list[Value]) -> Value:
-        stacked = rows[0]
+        stacked: Value = rows[0]
         for row, bits in enumerate(rows[1:], 1):
             stacked |= bits << row * self._tiling.lanes
-        return stacked & self._all_bits
+        return self._all_bits & stacked
 
     def may_list(self, cluster: Value, squares: list[Value], image: Vector) -> Value:
         """The bits of the pairs that may be listed here at all."""

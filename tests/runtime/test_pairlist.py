@@ -6,10 +6,16 @@ from itertools import product
 import numpy as np
 import pytest
 
+from mdl.dsl.program import Forces
+from mdl.runtime.dynamics.simulation import Simulation
 from mdl.runtime.engine.workspace import Workspace
 from mdl.runtime.forces.field import ForceField
+from mdl.runtime.forces.single_point import single_point
 from mdl.runtime.model.settings import PairSearch, Settings
 from mdl.runtime.model.system import Atoms, Configuration, CutoffGroups, PairTerm, Partition, System
+from mdl.runtime.pairlist.pairlist import SEARCH_DUE
+from mdl.runtime.project.loading import load_project, read_project_file
+from support.paths import edit
 from support.specs import library
 from support.targets import DOUBLE, RUNNABLE
 
@@ -127,3 +133,52 @@ def test_flat_thin_and_scattered_systems_in_vacuum(shape):
     field = ForceField(Workspace(DOUBLE, 2), system, odd, Settings(search=PairSearch(0.9)), LIBRARY)
     field.evaluate()
     assert listed(field, "") == brute_force(system, odd, -1, 0.9)
+
+
+@pytest.mark.parametrize("target", RUNNABLE.values(), ids=RUNNABLE)
+def test_a_buffered_list_gives_the_pairs_within_the_cutoff_after_the_atoms_have_moved(target):
+    box = BOXES["oblique"]
+    system, start = random_system(box, seed=4, groups=500)
+    settings = Settings(search=PairSearch(0.9, by="buffer", buffer=0.2))
+    field = ForceField(Workspace(target, 3), system, start, settings, LIBRARY)
+    field.evaluate()
+    field.workspace["x"][:] += np.random.default_rng(0).uniform(
+        -0.055, 0.055, start.positions.T.shape
+    )
+    field.workspace[SEARCH_DUE][:] = 0
+    field.plan(field.calls(Forces())).run()
+
+    x, atoms, allowed = field.positions, system.atoms, np.triu(np.ones((len(system.atoms),) * 2), 1)
+    allowed[*system.exclusions.T] = 0
+    a, b = np.nonzero(allowed)
+    arms = x[b] - x[a]
+    for row in box[::-1]:  # the cut-off is below half of each height
+        axis = np.flatnonzero(row)[-1]
+        arms -= np.round(arms[:, axis] / row[axis])[:, None] * row
+    r = np.linalg.norm(arms, axis=1)
+    soft = HEIGHTS[atoms.types[a], atoms.types[b]] / (1 + (r / 0.3) ** 2)
+    ionic = 7 * atoms.charges[a] * atoms.charges[b] * np.exp(-r / 0.5)
+    on_b = ((2 * soft / (0.09 + r**2) + ionic / (0.5 * r)) * (r < 0.9))[:, None] * arms
+    forces = np.zeros_like(x)
+    np.add.at(forces, b, on_b)
+    np.add.at(forces, a, -on_b)
+    is_clear = ~np.isin(np.arange(len(x)), np.array([a, b])[:, abs(r - 0.9) < 1e-6])
+    tolerance = {"mixed": 2e-3, "double": 1e-9}[target.precision]
+    np.testing.assert_allclose(field.forces[is_clear], forces[is_clear], atol=tolerance)
+
+
+def test_the_chosen_buffer_keeps_the_energy_of_missed_pairs_within_the_tolerance(water):
+    edit(water / "npt.mdp", "coulombtype  = PME", "coulombtype = reaction-field\nepsilon-rf = 10")
+    edit(water / "npt.mdp", "C-rescale", "no")
+    project = load_project(read_project_file(water), {})
+    inputs = project.system, project.configuration, project.settings, project.library
+    simulation = Simulation(*inputs, DOUBLE, 2)
+    search, errors = simulation.field.pairs.search, []
+    assert search.every > 10
+    for _ in range(12):
+        simulation.advance(search.every - 1)
+        now = simulation.configuration
+        with_old_list = simulation.advance_and_sample().energies.potential
+        exact = single_point(project.system, now, *inputs[2:], DOUBLE).energies.potential
+        errors.append(abs(exact - with_old_list))
+    assert 0 < np.mean(errors) / (search.every * 0.002 * 1500) < search.drift_tolerance

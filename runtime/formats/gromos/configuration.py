@@ -22,6 +22,8 @@ from mdl.runtime.model.system import Atoms, Configuration
 
 SIGNATURE = "Written by mdl"
 _LABEL_WIDTH = 24
+_NUMBER = " {:14.9f}"
+_THREE_NUMBERS = 3 * _NUMBER
 _OCTAHEDRON = np.array(
     [[1, 0, 0], [0, 1, 0], [0.5, 0.5, 0.5]]
 )  # its lattice, from that of its cube
@@ -93,16 +95,16 @@ def general_box(fields: Fields) -> Floats | None:
     return _OCTAHEDRON @ box if kind == "octahedron" else box
 
 
-def atom_labels(atoms: Atoms) -> list[str]:
-    rows = zip(atoms.residue_numbers.tolist(), atoms.residue_names, atoms.names, strict=True)
-    return [
+def atom_labels(atoms: Atoms) -> Iterator[str]:
+    rows = zip(map(int, atoms.residue_numbers), atoms.residue_names, atoms.names, strict=True)
+    return (
         f"{residue % 100000:5d} {residue_name:<5.5} {name:<5.5}{number % 10000000:7d}"
         for number, (residue, residue_name, name) in enumerate(rows, 1)
-    ]
+    )
 
 
 def numbers(values: Iterable[float]) -> str:
-    return "".join(f" {value:14.9f}" for value in values)
+    return "".join(map(_NUMBER.format, values))
 
 
 def time_block(step: int, time: float) -> list[str]:
@@ -124,13 +126,17 @@ def configuration_lines(
     atoms: Atoms, configuration: Configuration, step: int, time: float, g96: bool
 ) -> Iterator[str]:
     yield from ("TITLE", SIGNATURE, "END", *time_block(step, time))
-    labels, box = atom_labels(atoms), configuration.box
+    box = configuration.box
     for name, vectors in (
         ("POSITION", configuration.positions),
         ("VELOCITY", configuration.velocities),
     ):
         if vectors is not None:
-            rows = zip(labels, configuration.in_file_frame(vectors).tolist(), strict=True)
-            yield from (name, *(label + numbers(row) for label, row in rows), "END")
+            yield name
+            for label, row in zip(
+                atom_labels(atoms), configuration.in_file_frame(vectors), strict=True
+            ):
+                yield label + _THREE_NUMBERS.format(*row.tolist())
+            yield "END"
     line = box_as_line(None if box is None else configuration.in_file_frame(box))
     yield from ("BOX", numbers(line), "END") if g96 else box_block(configuration)

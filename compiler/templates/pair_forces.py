@@ -1,0 +1,179 @@
+"""The forces and the virial of all pair terms."""
+
+import math
+from collections.abc import Iterator
+from functools import reduce
+
+from mdl.compiler.embedded import (
+    I64,
+    Array,
+    Lanes,
+    Value,
+    Variable,
+    Vector,
+    loop,
+    select,
+    set_bits,
+    thread,
+    when,
+)
+from mdl.compiler.embedded.values import multiply_add
+from mdl.compiler.embedded.vectors import AXES
+from mdl.compiler.fitting import ELEMENTARY
+from mdl.compiler.templates.common import Box, VirialSum
+from mdl.compiler.templates.pairs import (
+    KNOWN,
+    Block,
+    LatticeVector,
+    PairLoop,
+    Row,
+    Tile,
+    lattice_vector,
+    own_blocks,
+)
+from mdl.compiler.templates.tiles import (
+    BATCH,
+    BLOCK_ROWS,
+    cluster_count,
+)
+from mdl.dsl import graph
+from mdl.dsl.graph import Node
+
+
+class _Batch:
+    """The forces of some tiles, in a few short loops.
+
+    One long loop would wait on its own results: a processor looks only so far ahead. Besides, the
+    first loop can drop the tiles that are wholly beyond the cut-off, before they cost anything more.
+    """
+
+    def __init__(self, pairs: PairLoop, block: Block, first: Value, end: Value) -> None:
+        self._pairs, self._block, tiling = pairs, block, pairs.tiling
+        self._first, self._count = first, end - first
+        slopes = (
+            graph.total(node for term in active for node in pairs.terms[term].slopes)
+            for active in block.shape
+        )
+        self._slopes = {row: slope for row, slope in enumerate(slopes) if slope is not graph.ZERO}
+        self._values, self._ahead = (
+            Array(name, tiling.real, None, BATCH, BLOCK_ROWS, tiling.lanes)
+            for name in ("batch_values", "batch_ahead")
+        )
+        self._near, self._lanes = Variable(0, I64), Lanes(0, tiling.lanes)
+
+    def measure(self) -> None:
+        """Keeps each pair's r^2. With a cut-off, a pair that is not listed is put beyond it."""
+        cutoff, width = self._pairs.cutoff, self._lanes.width
+        for at in loop(0, self._count) if self._slopes else ():
+            tile = self._block.tile(self._first + at)
+            squares = {row: Variable(tile.squared(row)) for row in self._slopes}
+            if cutoff is not None:
+                full = _all_bits(len(self._block.rows) * width, tile.mask.type.bits)
+                with when(tile.mask.differs(full)):  # few are: those with exclusions
+                    for row, squared in squares.items():
+                        squared.set(select(tile.is_listed(row), squared, math.inf))
+                nearest = reduce(Value.at_most, map(Variable.get, squares.values()))
+                self._near.set(self._near | (nearest < cutoff**2).any().to(I64) << at.to(I64))
+            for row, squared in squares.items():
+                self._values[thread(), at, row, self._lanes] = squared
+
+    def _tiles(self) -> Iterator[tuple[Value, Tile]]:
+        for at in loop(0, self._count) if self._pairs.cutoff is None else set_bits(self._near):
+            yield at, self._block.tile(self._first + at)
+
+    def differentiate(self) -> None:
+        """Puts dE/dr over r in the place of r^2."""
+        pairs = self._pairs
+
+        def column(tile: Tile, row: Row, index: int) -> Value:
+            place = pairs.force_columns.index(index)
+            return pairs.by_type_and_slot[row.type, tile.cluster, place, self._lanes]
+
+        def squares_at(at: Value) -> dict[int, Value]:
+            return {row: self._values[thread(), at, row, self._lanes] for row in self._slopes}
+
+        # The costliest part goes ahead in a loop of its own, with its constants in registers.
+        ahead = {row: part for row, slope in self._slopes.items() if (part := _costliest(slope))}
+        for at, tile in self._tiles() if ahead else ():
+            for row, part in ahead.items():
+                (value,) = tile.evaluate([(row, part)], squares_at(at), column)
+                self._ahead[thread(), at, row, self._lanes] = value
+        rest = [
+            (row, graph.substitute(slope, {ahead[row]: KNOWN} if row in ahead else {}))
+            for row, slope in self._slopes.items()
+        ]
+        for at, tile in self._tiles():
+            squares = squares_at(at)
+            known = {row: self._ahead[thread(), at, row, self._lanes] for row in ahead}
+            slopes = tile.evaluate(rest, squares, column, known)
+            for row, slope in zip(squares, slopes, strict=True):
+                is_cut = pairs.cutoff is not None
+                listed = slope if is_cut else select(tile.is_listed(row), slope, 0)
+                self._values[thread(), at, row, self._lanes] = listed
+
+    def pull(self, on_rows: list[Vector], across_wraps: dict[LatticeVector, Vector]) -> None:
+        forces = self._pairs.tiling.forces("")
+        for at, tile in self._tiles():
+            slopes = {row: self._values[thread(), at, row, self._lanes] for row in self._slopes}
+            for axis in AXES:  # one at a time, which needs the fewest registers
+                on_cluster = forces[thread(), tile.cluster, axis, self._lanes]
+                for row, slope in slopes.items():
+                    arm = tile.arms[row][axis]
+                    on_rows[row].set_along(axis, multiply_add(arm, slope, on_rows[row][axis]))
+                    on_cluster = multiply_add(-arm, slope, on_cluster)
+                    for edge, count in tile.wraps[row].items():
+                        across = across_wraps[edge]
+                        across.set_along(axis, across[axis] + arm * slope * count)
+                forces[thread(), tile.cluster, axis, self._lanes] = on_cluster
+
+
+def _costliest(slope: Node) -> Node | None:
+    """The quotient or elementary function with the longest chain of operations behind it."""
+    found = [
+        node
+        for node in graph.walk([slope])
+        if node.op in ELEMENTARY or (node.op == "div" and node.depth > 8)
+    ]
+    return max(found, key=lambda node: node.depth, default=None)
+
+
+def _all_bits(count: int, of: int) -> int:
+    return -1 if count == of else (1 << count) - 1
+
+
+def pair_forces(pairs: PairLoop, add_outer: bool) -> None:
+    """Fills this thread's forces by slot, adding those kept from an outer list if there is one."""
+    tiling = pairs.tiling
+    forces, lanes = tiling.forces(""), Lanes(0, tiling.lanes)
+    for cluster in loop(0, cluster_count[0]):
+        for axis in range(3):
+            forces[thread(), cluster, axis, lanes] = 0
+
+    image_virial = VirialSum(1)
+    across_wraps = {axis: Vector.accumulator(tiling.real(tiling.lanes)) for axis in pairs.wrapped}
+    for block in own_blocks(pairs):
+        on_rows = [Vector.accumulator(tiling.real(tiling.lanes)) for _ in block.rows]
+        for first, end in block.batches():
+            batch = _Batch(pairs, block, first, end)
+            batch.measure()
+            batch.differentiate()
+            batch.pull(on_rows, across_wraps)
+
+        totals = [Vector(part.sum() for part in on_row) for on_row in on_rows]
+        for atom, total in zip(block.rows, totals, strict=True):
+            for axis, component in enumerate(total):
+                forces[thread(), atom.cluster, axis, atom.lane] += component
+        image_virial.add(block.shift, sum(totals[1:], totals[0]))
+    for counts, across in across_wraps.items():
+        image_virial.add(lattice_vector(Box(), counts), Vector(part.sum() for part in across))
+
+    # The virial of all pairs is that of the atoms where they are, plus that of the shifts.
+    site_virial = VirialSum(tiling.lanes)
+    for cluster in loop(0, cluster_count[0]):
+        force = Vector(forces[thread(), cluster, axis, lanes] for axis in range(3))
+        site_virial.add(Vector(tiling.sites[cluster, axis, lanes] for axis in range(3)), force)
+        for axis in range(3) if add_outer else ():
+            outer = tiling.forces("outer_")[thread(), cluster, axis, lanes]
+            forces[thread(), cluster, axis, lanes] = force[axis] + outer
+    site_virial.write("virial")
+    image_virial.write("virial", keep=True)

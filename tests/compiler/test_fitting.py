@@ -1,0 +1,42 @@
+"""Fitted functions of r, against the functions themselves."""
+
+import numpy as np
+import pytest
+
+from mdl.compiler.derivatives import derive_pair
+from mdl.compiler.fitting import ELEMENTARY, with_fitted_slope
+from mdl.compiler.interpreters import on_arrays
+from mdl.dsl import graph
+from support.specs import spec
+
+CUTOFF = 1.1
+R = np.concatenate([np.geomspace(1e-5, 0.1, 999), np.linspace(0.1, CUTOFF, 9999)])
+
+
+def slopes(formula):
+    text = f"pair it(i, j) {{ let x = r / 1 nm; energy 9 kJ/mol/e^2 * charge[i] * charge[j] * ({formula}) }}"
+    exact = derive_pair(spec(text).energy)
+    return exact.slopes[0], with_fitted_slope(exact, CUTOFF).slopes[0]
+
+
+def values(node, dtype=np.float64):
+    distances = {"": R, "squared": R * R, "inverse": 1 / R}
+    return on_arrays([node], lambda source: distances.get(source.name, 0.7), dtype)[node]
+
+
+@pytest.mark.parametrize("width", [0.3, 0.35, 0.6])
+def test_a_screened_charge_needs_no_elementary_function_and_is_as_exact_as_a_bare_one(width):
+    exact, fitted = slopes(f"erfc(x / {width}) / x")
+    assert not any(node.op in ELEMENTARY for node in graph.walk([fitted]))
+    bare = 9 * 0.7**2 / R**3
+    assert (abs(values(fitted) - values(exact)) / bare).max() < 5e-7
+    assert (abs(values(fitted, np.float32) - values(exact)) / bare).max() < 1.5e-6
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["exp(-40 * x)", "cos(90 * x) / x", "log(0.5 - x)", "1 / x", "exp(-(x - 0.5)^2 * 1e5) + 1 / x"],
+)
+def test_what_has_no_exact_or_no_cheaper_fit_is_left_alone(formula):
+    exact, fitted = slopes(formula)
+    assert fitted is exact
