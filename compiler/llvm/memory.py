@@ -59,12 +59,16 @@ class Memory:
         return builder.ptrtoint(pointer, INT64)
 
     def _pointer(self, buffer: Buffer, indices: Sequence[Any]) -> Any:
-        builder, offset = self._builder, INT64(0)
-        for index, extent in zip(indices, self._extents[buffer], strict=True):
-            offset = builder.mul(offset, extent, flags=["nsw"])
-            offset = builder.add(offset, builder.sext(index, INT64), flags=["nsw"])
-        element = llvm_type(buffer.element)
-        return builder.gep(self._addresses[buffer], [offset], inbounds=True, source_etype=element)
+        """One step for each axis and each summand, so that those which stay can leave a loop."""
+        builder, pointer, extents = self._builder, self._addresses[buffer], self._extents[buffer]
+        for axis, index in enumerate(indices):
+            is_sum = getattr(index, "opname", "") == "add"
+            for part in index.operands if is_sum else [index]:
+                offset = builder.sext(part, INT64)
+                for extent in extents[axis + 1 :]:
+                    offset = builder.mul(offset, extent, flags=["nsw"])
+                pointer = builder.gep(pointer, [offset], source_etype=llvm_type(buffer.element))
+        return pointer
 
     def _lane_by_lane(
         self, op: Op, buffer: Buffer, indices: list[Any], values: list[Any], mask: Any
