@@ -72,25 +72,33 @@ def run(project: Project, target: Target, options: RunOptions) -> None:
             )
         for path in filter(None, (out / folder.FINAL, options.final)):
             recorder.write_configuration(path, simulation.observed())
+        ending = [*_choices(simulation, target, options.threads), *_ending(simulation, steps)]
+        timings = summary.timings(
+            simulation.plan.seconds_by_section(), seconds, steps, settings.timestep
+        )
+        if settings.output.at_last_step and not simulation.minimises:
+            # It comes after the checkpoint, so a resumed run drops it and writes it again.
+            if sample := recorder.take_step():
+                print(_one_line(sample))
+            recorder.close()
         if every := settings.output.block_every:
             (out / folder.BLOCKS).write_text(
                 "\n".join(summary.block_averages(out / ENERGIES, every)) + "\n", encoding="utf-8"
             )
 
-        lines = [
-            *summary.averages(out / ENERGIES, recorder.units),
-            *_choices(simulation, target, options.threads),
-        ]
-        if steps:
-            lines += summary.timings(
-                simulation.plan.seconds_by_section(), seconds, steps, settings.timestep
-            )
+        lines = ending
+        if not simulation.minimises:
+            lines = [
+                *summary.averages(out / ENERGIES, recorder.units),
+                *ending,
+                *(timings if steps else ()),
+            ]
         (out / folder.SUMMARY).write_text("\n".join(lines) + "\n", encoding="utf-8")
         print(*lines, f"The results are in {out}.", sep="\n")
 
 
 def _choices(simulation: Simulation, target: Target, threads: int) -> Iterator[str]:
-    """What mdl decided for itself, and how the run ended."""
+    """What mdl decided for itself."""
     system, field = simulation.system, simulation.field
     code = f"{target.precision} precision, {target.processor.vector_bits}-bit vectors"
     yield f"{len(system.atoms)} atoms; {code}, threads: {threads}"
@@ -103,10 +111,20 @@ def _choices(simulation: Simulation, target: Target, threads: int) -> Iterator[s
         estimate = f", estimated force error {error:.2g} kJ/mol/nm" if method == "p3m" else ""
         points = " x ".join(map(str, lattice.points))
         yield f"{method}: {points}, charge width {lattice.width:.4f} nm{estimate}"
-    yield f"{'the integrator stopped' if simulation.has_stopped else 'ended'} at step {simulation.step}"
+
+
+def _ending(simulation: Simulation, steps_taken: int) -> Iterator[str]:
+    how, reports = (
+        "the integrator stopped" if simulation.has_stopped else "ended",
+        simulation.stepper.reports(),
+    )
+    if simulation.minimises and steps_taken:
+        how = "converged" if reports["converged"][0] else f"did not converge: {how}"
+    yield f"{how} at step {simulation.step}"
+    if "largest_force" in reports and steps_taken:
+        yield "largest force {:.4g} {}".format(*reports["largest_force"])
     if not simulation.uses_velocities:
-        last = field.evaluate()
-        yield f"final potential {last.energies.potential:.10g} kJ/mol"
+        yield f"final potential {simulation.field.evaluate().energies.potential:.10g} kJ/mol"
     yield ""
 
 

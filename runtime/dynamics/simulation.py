@@ -100,6 +100,10 @@ class Simulation:
         return bool(self._workspace["stopped"][0, 0])
 
     @property
+    def minimises(self) -> bool:
+        return any(report.name == "converged" for report in self.stepper.linked.reports)
+
+    @property
     def uses_velocities(self) -> bool:
         actions = [each.action for each in self.stepper.linked.instructions]
         return any(isinstance(action, Assign) and action.target == "v" for action in actions)
@@ -134,6 +138,8 @@ class Simulation:
         seed[:] = of_the_run
 
     def advance(self, steps: int) -> None:
+        if self.minimises:  # any step may turn out to be its last
+            self._workspace[REPORTING][:] = 1
         with explaining(self.field, lambda: self.step):
             self.plan.run(steps)
 

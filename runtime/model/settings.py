@@ -170,6 +170,7 @@ class Output:
     energy_every: int = 100
     print_every: int = 0
     series: tuple[Series, ...] = (Series("xtc", 500),)
+    at_last_step: bool = False  # what is due at the step that the run ends at is written too
     gromos_energies: bool = False
     block_every: int = 0  # averages over blocks of so many steps
     lowest_energies: bool = False  # a frame for each new lowest potential energy

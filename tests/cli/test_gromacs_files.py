@@ -57,6 +57,8 @@ def test_energy_and_forces_are_those_of_openmm(flags, tmp_path, command):
         ("run.mdp", "pme-order = 6", "pme-ordr = 6", "pme-order"),
         ("run.mdp", "coulombtype = PME", "coulombtype = User", "User"),
         ("run.mdp", "rvdw = 0.9", "rvdw = far", "far"),
+        ("run.mdp", "pme-order = 6", "scale-charges = 0.5", "scale-charges"),
+        ("run.mdp", "pme-order = 6", "tcoupl = nose-hoover\nintegrator = md-vv", "for md-vv"),
         ("run.mdp", "pme-order = 6", "pull = yes", "not implemented"),
     ],
 )
@@ -84,3 +86,43 @@ def test_a_run_with_a_mesh_and_a_barostat_resumes_to_the_same_bits(water, comman
     assert command("mdl", "run", water, "--resume")[0] == 0
     for name in "energies.csv", "trajectory.xtc", "final.cnf":
         assert (water / "out" / name).read_bytes() == (water / "whole" / name).read_bytes()
+
+
+def test_no_steps_at_all_give_the_energies_of_the_start(water, command):
+    with (water / "npt.mdp").open("a") as mdp:
+        mdp.write("qmmm-cp2k-active = false\nsc-alpha = 0\npull_coord1_k = 5\n")  # as grompp adds
+    assert command("mdl", "run", water, "--steps", 0)[0] == 0
+    assert (water / "out/energies.csv").read_text().count("\n") == 2
+
+
+def test_a_coupling_time_of_zero_rescales_at_once(water, command):
+    edit(water / "npt.mdp", "tau-t        = 0.1", "tau-t = 0")
+    edit(water / "npt.mdp", "= 300", "= 600")
+    assert command("mdl", "run", water)[0] == 0
+    table = np.genfromtxt(water / "out/energies.csv", delimiter=",", names=True)
+    assert table["temperature"][-1] > 500
+
+
+def test_an_empty_group_is_refused(flags, tmp_path, command):
+    (tmp_path / "index.ndx").write_text("[ none ]\n[ some ]\n1 2 3\n")
+    edit(tmp_path / "run.mdp", "pme-order = 6", "energygrps = none some")
+    status, _, error = command("mdl", "energy", *flags, "--index", tmp_path / "index.ndx")
+    assert (status, "`none` has no atoms" in error) == (2, True)
+
+
+@pytest.mark.parametrize("method", ["steep", "cg", "l-bfgs"])
+def test_a_minimiser_parts_overlapping_waters_and_says_how_it_ended(method, water, command):
+    lines = (water / "water.gro").read_text().split("\n")
+    for at in 2, 3, 4:
+        line = lines[at]
+        lines[at + 3] = f"{lines[at + 3][:20]}{float(line[20:28]) + 0.04:8.3f}{line[28:]}"
+    (water / "water.gro").write_text("\n".join(lines))
+    (water / "npt.mdp").write_text(
+        f"integrator = {method}\nnsteps = 500\nemtol = 1000\ncoulombtype = PME"
+    )
+    assert (
+        "did not converge" in command("mdl", "run", water, "--steps", 1, "--out", water / "one")[1]
+    )
+    status, output, error = command("mdl", "run", water)
+    assert (status, "\nconverged at step" in output) == (0, True), output + error
+    assert float(output.split("final potential ")[1].split()[0]) < -18000

@@ -36,7 +36,7 @@ def test_mdanalysis_reads_the_same_frames_from_trc_and_trr(water, command):
         MDAnalysis.Universe(water / "out/structure.gro", str(water / name)).trajectory
         for name in ("out/trajectory.trc", "other/trajectory.trr")
     )
-    assert len(trc) == len(trr) == 3
+    assert len(trc) == len(trr) == 4
     for first, second in zip(trc, trr, strict=True):
         assert first.time == pytest.approx(second.time)
         np.testing.assert_allclose(first.positions, second.positions, atol=1e-4)

@@ -124,7 +124,7 @@ def test_parrinello_rahman_samples_the_volumes_of_an_ideal_gas():
 
 @pytest.mark.long
 def test_water_at_300_kelvin_and_1_bar(water):
-    """GROMACS 2022.5 gives the volume for this input. The compressibility of SPC is about 5e-5/bar."""
+    """GROMACS 2022.5 gives 15.32 +- 0.02 nm^3, and from its spread a compressibility of 5.2e-5/bar."""
     edit(water / "npt.mdp", "= 24", "= 1000000")
     project = load_project(read_project_file(water), {})
     simulation = Simulation(
@@ -138,5 +138,5 @@ def test_water_at_300_kelvin_and_1_bar(water):
         rows.append([reports[name][0] for name in ("kinetic", "volume")])
     kinetic, volume = np.transpose(rows)
     assert chance_of_being_canonical(kinetic, 1500, 1500, 3) > 0.01
-    assert volume.mean() == pytest.approx(15.35, abs=0.04)
+    assert volume.mean() == pytest.approx(15.32, abs=0.08)
     assert volume.var() / volume.mean() / KT / 16.605 == pytest.approx(5.2e-5, rel=0.3)

@@ -5,140 +5,9 @@ from dataclasses import replace
 
 from mdl.runtime.errors import InputError
 from mdl.runtime.formats.gromacs.mdp_file import MdpFile
+from mdl.runtime.formats.gromacs.mdp_keys import INERT, INERT_FAMILIES, MUST_BE_OFF
 from mdl.runtime.model.settings import Draft, Settings, Solver, Use
 
-# Methods that are not implemented, with the values that leave them off.
-_MUST_BE_OFF = {
-    **dict.fromkeys(
-        [
-            "free-energy",
-            "simulated-tempering",
-            "pull",
-            "awh",
-            "rotation",
-            "swapcoords",
-            "qmmm",
-            "morse",
-            "orire",
-            "disre",
-            "mts",
-            "density-guided-simulation-active",
-            "qmmm-cp2k-active",
-            "colvars-active",
-            "implicit-solvent",
-            "adress",
-            "periodic-molecules",
-        ],
-        ("no",),
-    ),
-    **dict.fromkeys(("nwall", "init-step", "cos-acceleration", "epsilon-surface"), ("0",)),
-    **dict.fromkeys(("deform", "accelerate"), ("0",)),
-    **dict.fromkeys(("electric-field-x", "electric-field-y", "electric-field-z"), ("0",)),
-    **dict.fromkeys(("energygrp-excl", "energygrp-table", "imd-group", "couple-moltype"), ()),
-    "annealing": ("no",),
-    "cutoff-scheme": ("verlet",),
-    "ewald-geometry": ("3d",),
-    "mass-repartition-factor": ("1",),
-    "compressed-x-precision": ("1000",),
-    "xtc-precision": ("1000",),
-}
-# They tune GROMACS itself, are obsolete, or belong to a method that is off.
-_INERT = [
-    "title",
-    "cpp",
-    "simulation-part",
-    "nstcalcenergy",
-    "ns-type",
-    "rlistlong",
-    "nstcalclr",
-    "optimize-fft",
-    "table-extension",
-    "rcoulomb-switch",
-    "ewald-rtol-lj",
-    "lj-pme-comb-rule",
-    "lincs-warnangle",
-    "shake-sor",
-    "niter",
-    "fcstep",
-    "bd-fric",
-    "rtpi",
-    "refcoord-scaling",
-    "print-nose-hoover-chain-variables",
-    "acc-grps",
-    "nstdisreout",
-    "nstorireout",
-    "nstdhdl",
-    "delta-lambda",
-    "calc-lambda-neighbors",
-    "separate-dhdl-file",
-    "verlet-buffer-pressure-tolerance",
-    "emtol",
-    "emstep",
-    "nstcgsteep",
-    "nbfgscorr",
-    "gen-temp",
-    "gen-seed",
-    "ld-seed",
-    "nsttcouple",
-    "nstpcouple",
-    "nh-chain-length",
-    "tc-grps",
-    "tau-t",
-    "ref-t",
-    "pcoupltype",
-    "tau-p",
-    "ref-p",
-    "compressibility",
-    "epsilon-rf",
-    "fourierspacing",
-    "fourier-nx",
-    "fourier-ny",
-    "fourier-nz",
-    "pme-order",
-    "ewald-rtol",
-    "lincs-order",
-    "lincs-iter",
-    "shake-tol",
-    "nstcomm",
-    "comm-grps",
-    "comm-mode",
-    "tcoupl",
-    "pcoupl",
-    "gen-vel",
-    "freezedim",
-    "andersen-seed",
-    "rlist",
-]
-_INERT_PREFIXES = (
-    *(
-        "annealing",
-        "wall",
-        "pull",
-        "awh",
-        "rot",
-        "disre",
-        "orire",
-        "couple",
-        "initlambda",
-        "sc",
-        "dhdl",
-    ),
-    *(
-        "dhhist",
-        "user",
-        "qm",
-        "mm",
-        "simtemp",
-        "simulatedtempering",
-        "densityguided",
-        "mts",
-        "ensembletemp",
-    ),
-    *(
-        f"{kind}lambdas"
-        for kind in ("fep", "mass", "coul", "vdw", "bonded", "restraint", "temperature")
-    ),
-)
 MINIMISERS = {"steep": "steepest_descent", "cg": "conjugate_gradient", "l-bfgs": "lbfgs"}
 DYNAMICS = {"md": "leapfrog", "md-vv": "velocity_verlet", "sd": "baoab"}
 
@@ -148,7 +17,7 @@ class Parameters:
 
     def __init__(self, mdp: MdpFile) -> None:
         self.mdp, self._draft = mdp, Draft()
-        for key, allowed in _MUST_BE_OFF.items():
+        for key, allowed in MUST_BE_OFF.items():
             for word in mdp.text(key).lower().split():
                 if word not in allowed and (word.rstrip("0").rstrip(".") or "0") not in allowed:
                     raise InputError(f"{key} = {mdp.text(key)} is not implemented", mdp.where(key))
@@ -165,7 +34,7 @@ class Parameters:
         return self._draft.settings
 
     def finish(self) -> None:
-        self.mdp.finish(_INERT, _INERT_PREFIXES)
+        self.mdp.finish(INERT, INERT_FAMILIES)
 
     def _put(self, name: str, key: str, value: object) -> None:
         self._draft.set(name, value, self.mdp.where(key))
@@ -183,6 +52,7 @@ class Parameters:
         self._put("output.energy_every", "nstenergy", mdp.integer("nstenergy", 1000, 0))
         self._put("output.print_every", "nstlog", mdp.integer("nstlog", 1000, 0))
         if self.integrator in DYNAMICS:
+            self._put("output.at_last_step", "nsteps", True)
             self._put("integrator", "integrator", Use(f"integrators.{DYNAMICS[self.integrator]}"))
             return
         stride = mdp.positive("emstep", 0.01)

@@ -87,7 +87,7 @@ class MdpFile:
         """Refuses the keys that nobody asked for, apart from those that can have no effect."""
         known = self._asked.keys() | set(map(plain, inert))
         for name, (key, number, _) in self._entries.items():
-            if name not in known and not name.startswith(inert_prefixes):
+            if name not in known and not key.lower().replace("_", "-").startswith(inert_prefixes):
                 hint = suggest(key, self._asked.values(), "remove it to run without it")
                 raise InputError(
                     f"`{key}` is unknown or not implemented", Location(self._path, number), hint

@@ -9,6 +9,7 @@ from mdl.dsl.units import UNITS
 from mdl.runtime.errors import InputError
 from mdl.runtime.formats.gromacs.groups import Groups
 from mdl.runtime.formats.gromacs.mdp import DYNAMICS, Parameters
+from mdl.runtime.formats.gromacs.mdp_file import plain
 from mdl.runtime.model.arrays import Ints
 from mdl.runtime.model.settings import (
     Barostat,
@@ -23,6 +24,7 @@ from mdl.runtime.model.settings import (
 from mdl.runtime.model.system import System
 
 _BAR = UNITS["bar"].size
+_AT_ONCE = 1e-12  # ps; a coupling time that leaves nothing of the old temperature
 
 
 class GroupSettings:
@@ -52,7 +54,12 @@ class GroupSettings:
             self._draft.set(name, value, self._mdp.where(key))
 
     def _numbered(self, key: str) -> Ints:
-        return self._groups.numbered(self._mdp.text(key).split(), self._mdp.where(key))
+        names = self._mdp.text(key).split()
+        numbers = self._groups.numbered(names, self._mdp.where(key))
+        for at, name in enumerate(names):
+            if at not in numbers:
+                raise InputError(f"the group `{name}` has no atoms", self._mdp.where(key))
+        return numbers
 
     def _freeze(self) -> None:
         names, axes = (
@@ -112,15 +119,20 @@ class GroupSettings:
             return every
         return int(np.clip(shortest_time / self.settings.timestep / steps_in_it + 1e-6, 1, 10))
 
+    def _refuse_with_verlet(self, key: str, method: str) -> None:
+        if self._integrator == "md-vv" and plain(self._mdp.text(key)) == plain(method):
+            message = f"{method} is not implemented for md-vv"
+            raise InputError(message, self._mdp.where(key), "use integrator = md")
+
     def _thermostat(self) -> None:
         mdp, is_langevin = self._mdp, self._integrator == "sd"
         laws = {
             "no": "",
             "v-rescale": "thermostats.velocity_rescaling",
             "berendsen": "gromacs.couplings.berendsen_before_kick",
+            "nose-hoover": "gromacs.couplings.nose_hoover_centred",
         }
-        if self._integrator != "md-vv":
-            laws["nose-hoover"] = "gromacs.couplings.nose_hoover_centred"
+        self._refuse_with_verlet("tcoupl", "nose-hoover")
         if not ((law := mdp.choice("tcoupl", laws)) or is_langevin):
             return
         count, of_atom = len(mdp.text("tc-grps").split()), self._numbered("tc-grps")
@@ -129,11 +141,17 @@ class GroupSettings:
                 f"atom {of_atom.argmax() + 1} is in none of the tc-grps",
                 mdp.where("tc-grps") or mdp.where("tcoupl") or mdp.where("integrator"),
             )
-        times = [math.inf if time <= 0 else time for time in mdp.reals("tau-t", count)]
+        given = mdp.reals("tau-t", count)
+        at_zero = _AT_ONCE if "rescaling" in law and not is_langevin else math.inf
+        times = [time if time > 0 else math.inf if time else at_zero for time in given]
         baths = tuple(map(Bath, mdp.reals("ref-t", count, low=0), times))
         ends = np.append(np.flatnonzero(np.diff(of_atom)) + 1, len(of_atom)).tolist()
         ranges = tuple(BathRange(end, int(of_atom[end - 1]), int(of_atom[end - 1])) for end in ends)
-        every = self._every("nsttcouple", min(times), 20 if "nose" in law else 5)
+        every = self._every(
+            "nsttcouple",
+            min((time for time in given if time > 0), default=math.inf),
+            20 if "nose" in law else 5,
+        )
         use = Use(law, {"every": every, "phase": int(self._integrator != "md-vv")})
         self._put("thermostat", "tcoupl", Thermostat(baths, ranges, None if is_langevin else use))
         if is_langevin and self.settings.integrator.spec == "integrators.baoab":
@@ -149,9 +167,9 @@ class GroupSettings:
             "no": "",
             "berendsen": "gromacs.couplings.berendsen_linear",
             "C-rescale": "barostats.cell_rescaling",
+            "Parrinello-Rahman": "barostats.parrinello_rahman",
         }
-        if self._integrator != "md-vv":
-            laws["Parrinello-Rahman"] = "barostats.parrinello_rahman"
+        self._refuse_with_verlet("pcoupl", "Parrinello-Rahman")
         if not (law := mdp.choice("pcoupl", laws)):
             return
         axes = mdp.choice(

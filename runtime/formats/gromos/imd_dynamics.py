@@ -154,6 +154,7 @@ def _minimisation(fields: Fields, draft: InputDraft) -> None:
         "tolerance": 0,
         "rms_tolerance": threshold,
         "by_mass": 0,
+        "longest_move": 1e9,
         "polak_ribiere": method - 2,
         "restart_every": restart_every,
     }
