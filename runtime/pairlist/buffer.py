@@ -62,7 +62,9 @@ class Drift:
         self._settings, count = settings, len(system.atoms)
         self._density = _LIQUID if start.box is None else count / np.linalg.det(start.box)
         self._thermal = system.boltzmann * max(_temperature(system, settings, start), _COLDEST)
-        self._spare = _spare_reach(system, start, lanes, max(self._density, _LIQUID))
+        self._spare = np.zeros(1)  # at constant energy, it is kept as a margin
+        if settings.thermostat:
+            self._spare = _spare_reach(system, start, lanes, max(self._density, _LIQUID))
         whole, own, arms = _motion(system)
         kinds = np.column_stack([tables.types, own, *tables.fields.values()]) @ np.sqrt(
             np.arange(2, 4 + len(tables.fields))
