@@ -190,6 +190,7 @@ def apply_settings(root: Table, settings: Settings) -> Settings:
 
 def _refuse_idle_keys(root: Table, settings: Settings) -> None:
     method, is_buffered = settings.interactions.electrostatics, settings.search.by == "buffer"
+    solvers = {settings.interactions.solute_solver.name, settings.interactions.solvent_solver.name}
     needs = [
         ("run", ("remove_motion_every",), settings.remove_motion != "none", "`remove_motion`"),
         ("nonbonded", ("buffer", "drift_tolerance"), is_buffered, 'cutoff_by = "buffer"'),
@@ -213,6 +214,16 @@ def _refuse_idle_keys(root: Table, settings: Settings) -> None:
             "a lattice sum as `electrostatics`",
         ),
         ("lattice", ("differences",), method == "p3m", 'electrostatics = "p3m"'),
+        ("lattice", ("order",), method != "ewald", "a mesh"),
+        ("lattice", ("spacing",), not all(settings.lattice.points), "a mesh that has no `points`"),
+        (
+            "lattice",
+            ("spacing",),
+            settings.lattice.accuracy is None,
+            "a mesh that has no `accuracy`",
+        ),
+        ("constraints", ("lincs_order",), "lincs" in solvers, "LINCS"),
+        ("constraints", ("tolerance",), bool(solvers - {"lincs", "settle"}), "a kind of SHAKE"),
     ]
     for section, keys, holds, what in needs:
         for key in () if holds else filter(root.table(section).__contains__, keys):

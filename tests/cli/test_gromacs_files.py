@@ -126,3 +126,19 @@ def test_a_minimiser_parts_overlapping_waters_and_says_how_it_ended(method, wate
     status, output, error = command("mdl", "run", water)
     assert (status, "\nconverged at step" in output) == (0, True), output + error
     assert float(output.split("final potential ")[1].split()[0]) < -18000
+
+
+@pytest.mark.parametrize(
+    ("settings", "key"),
+    [
+        ('[nonbonded]\nelectrostatics = "ewald"\n[lattice]\norder = 5', "order"),
+        ('[lattice]\npoints = [20, 20, 20]\nspacing = "1 Å"', "spacing"),
+        ('[lattice]\naccuracy = "1 kJ/mol/nm"\nspacing = "1 Å"', "spacing"),
+        ('[constraints]\nsolute = "shake"\nlincs_order = 6', "lincs_order"),
+        ("[constraints]\ntolerance = 1e-6", "tolerance"),
+    ],
+)
+def test_a_key_that_could_not_act_is_refused(settings, key, water, command):
+    (water / "mdl.toml").write_text((water / "mdl.toml").read_text() + settings)
+    status, _, error = command("mdl", "energy", water)
+    assert (status, f"`{key}` acts only with" in error) == (2, True), error
