@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from mdl.compiler.cache import remember
 from mdl.compiler.derivatives import DISTANCE_SQUARED, INVERSE_DISTANCE, Derived
-from mdl.compiler.interpreters import on_arrays
+from mdl.compiler.interpreters import distance_input, on_arrays
 from mdl.dsl import graph
 from mdl.dsl.graph import Node
 
@@ -81,8 +81,7 @@ def _separate(node: Node, args: list[Separated]) -> Separated:
 
 
 def _values(function: Node, r: Floats, dtype: type = np.float64) -> Floats:
-    distances = {"": r, "squared": r * r, "inverse": 1 / r}
-    return np.asarray(on_arrays([function], lambda source: distances[source.name], dtype)[function])
+    return np.asarray(on_arrays([function], partial(distance_input, r=r), dtype)[function])
 
 
 def _fit(function: Node, cutoff: float) -> tuple[float, Node] | None:

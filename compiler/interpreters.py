@@ -41,6 +41,11 @@ def on_arrays(
         return graph.interpret(roots, meaning)
 
 
+def distance_input(source: Input, r: Any, closest: float = 0.0) -> Any:
+    """The r of a pair, or its square or inverse, on arrays. 1/r stops growing at `closest`."""
+    return {"": r, "squared": r * r, "inverse": 1 / r.clip(closest)}[source.name]
+
+
 def precisely(
     root: Node, read: Callable[[Input], Any], known: Mapping[Node, Any] = {}
 ) -> dict[Node, Any]:

@@ -190,3 +190,7 @@ class Program:
     span: Span
     sizes: Mapping[str, int]
     resized: Callable[[Mapping[str, int]], "Program"]
+
+    @property
+    def hooks(self) -> list[str]:
+        return [each.action.name for each in self.body if isinstance(each.action, Hook)]

@@ -20,7 +20,7 @@ from mdl.runtime.formats.coordinates import require_known_format
 from mdl.runtime.formats.gromos.configuration import SIGNATURE
 from mdl.runtime.output import checkpoint, folder, summary
 from mdl.runtime.output.energy_files import ENERGIES
-from mdl.runtime.output.recorder import Recorder, is_due
+from mdl.runtime.output.recorder import Recorder
 from mdl.runtime.project.loading import Project
 
 _SECONDS_BETWEEN_CHECKPOINTS = 300
@@ -76,7 +76,8 @@ def run(project: Project, target: Target, options: RunOptions) -> None:
         timings = summary.timings(
             simulation.plan.seconds_by_section(), seconds, steps, settings.timestep
         )
-        if settings.output.at_last_step and not simulation.minimises:
+        is_wanted = settings.output.at_last_step and not simulation.minimises
+        if is_wanted and recorder.has_output_at(simulation.step):
             # It comes after the checkpoint, so a resumed run drops it and writes it again.
             if sample := recorder.take_step():
                 print(_one_line(sample))
@@ -174,7 +175,7 @@ def _advance(simulation: Simulation, recorder: Recorder) -> None:
             interrupted.is_set() or simulation.has_stopped
         ):
             before = time.perf_counter()
-            if any(is_due(step, every) for every in recorder.intervals):
+            if recorder.has_output_at(step):
                 if sample := recorder.take_step():
                     bar.write(_one_line(sample), sys.stdout)
             else:

@@ -14,10 +14,14 @@ def _private_cache(tmp_path_factory, worker_id):
     os.environ["MDL_CACHE"] = str((base if worker_id == "master" else base.parent) / "cache")
 
 
+def _copy_of(example, parent):
+    return shutil.copytree(example, parent / example.name, ignore=shutil.ignore_patterns("out"))
+
+
 @pytest.fixture
 def peptide(tmp_path):
     """A copy of the example, cut down to a few steps."""
-    folder = shutil.copytree(PEPTIDE, tmp_path / "peptide", ignore=shutil.ignore_patterns("out"))
+    folder = _copy_of(PEPTIDE, tmp_path)
     toml = folder / "mdl.toml"
     text = toml.read_text().replace("steps = 10000", "steps = 20")
     toml.write_text(text.replace("_every = 50", "_every = 4").replace("_every = 250", "_every = 5"))
@@ -27,7 +31,7 @@ def peptide(tmp_path):
 @pytest.fixture
 def water(tmp_path):
     """Likewise."""
-    folder = shutil.copytree(WATER, tmp_path / "water", ignore=shutil.ignore_patterns("out"))
+    folder = _copy_of(WATER, tmp_path)
     mdp = folder / "npt.mdp"
     text = mdp.read_text().replace("= 10000", "= 24")
     mdp.write_text(text.replace("= 500", "= 8").replace("= 50", "= 4"))

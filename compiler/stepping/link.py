@@ -35,7 +35,7 @@ def link(integrator: Program, couplings: Sequence[Program] = (), all_move: bool 
         if any(earlier.name == program.name for earlier in programs[:at]):
             message = f"`{program.name}` is part of this run twice"
             raise SpecError(message, program.span, hint="attach it once, or rename one of the two")
-    hooks = [each.action.name for each in integrator.body if isinstance(each.action, Hook)]
+    hooks = integrator.hooks
     inserts: dict[str, list[Instruction]] = {name: [] for name in hooks}
     for coupling in couplings:
         remaining = hooks

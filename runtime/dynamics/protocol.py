@@ -3,7 +3,7 @@
 import numpy as np
 
 from mdl.compiler.library import Library
-from mdl.dsl.program import Assign, Hook, Program
+from mdl.dsl.program import Assign, Program
 from mdl.runtime.model.arrays import Floats, Ints
 from mdl.runtime.model.settings import Barostat, Settings, Thermostat, Use
 from mdl.runtime.model.system import System
@@ -11,11 +11,7 @@ from mdl.runtime.model.system import System
 
 def couplings(system: System, settings: Settings, periodic: bool, library: Library) -> list[Use]:
     """The order matters: pressure and temperature are measured before any motion is removed."""
-    hooks = {
-        each.action.name
-        for each in library.program(settings.integrator.spec).body
-        if isinstance(each.action, Hook)
-    }
+    hooks = set(library.program(settings.integrator.spec).hooks)
     uses = []
     if settings.barostat or (periodic and {"start", "forced", "end"} <= hooks):
         uses.append(Use(settings.pressure, {"factor": system.pressure_factor}))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mdl.compiler.derivatives import Derived
-from mdl.compiler.interpreters import on_arrays
+from mdl.compiler.interpreters import distance_input, on_arrays
 from mdl.compiler.tables import OFF_THE_TABLE
 from mdl.compiler.templates.pairs import CLOSEST_SQUARED
 from mdl.dsl.graph import Input
@@ -129,7 +129,7 @@ def _worst(
         if source.kind == "distance":
             r = np.linalg.norm(nearest_image(points[:, 1] - points[:, 0], field.box), axis=1)
             closest = CLOSEST_SQUARED[8 * np.dtype(dtype).itemsize] ** 0.5
-            return {"": r, "squared": r * r, "inverse": 1 / r.clip(closest)}[source.name]
+            return distance_input(source, r, closest)
         return (
             field.workspace[source.name][0] if source.kind == "global" else read_parameter(source)
         )

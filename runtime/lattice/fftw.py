@@ -55,9 +55,9 @@ def _layouts(mesh: Mesh) -> list[_Layout]:
 
 
 @cache
-def plans_for(mesh: Mesh, through_python: bool = False) -> tuple[NDArray[np.int64], list[Any]]:
+def plans_for(mesh: Mesh) -> tuple[NDArray[np.int64], list[Any]]:
     """For each transform a function and its first argument, and what must stay alive for them."""
-    library = None if through_python else _exported_fftw()
+    library = _exported_fftw()
     is_single = mesh.tiling.real.bits == 32
     made: list[tuple[Any, int]] = [
         (_callback(layout, is_single), 0)

@@ -104,6 +104,9 @@ class Recorder:
                 initial=np.inf
             )
 
+    def has_output_at(self, step: int) -> bool:
+        return any(is_due(step, every) for every in self.intervals)
+
     def take_step(self) -> Sample | None:
         """One step with all that is due at it. Gives its sample if that is to be printed."""
         simulation, output, step, time = (

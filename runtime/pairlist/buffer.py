@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdl.compiler.interpreters import on_arrays
+from mdl.compiler.interpreters import distance_input, on_arrays
 from mdl.compiler.templates.tiles import BLOCK_ROWS
 from mdl.dsl import graph
 from mdl.dsl.graph import Input
@@ -161,7 +161,7 @@ def _energies(tables: PairTables, pairs: Ints, settings: Settings) -> Floats:
 
     def read(source: Input) -> Floats:
         if source.kind == "distance":
-            return np.asarray({"": r, "squared": r * r, "inverse": 1 / r}[source.name])
+            return np.asarray(distance_input(source, r))
         if source.kind == "global":
             return np.array(settings.lambda_ if source.name == "lambda" else settings.start_time)
         return tables.table if source.kind == "table" else tables.read(source, pairs)[:, None]

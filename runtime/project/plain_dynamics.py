@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdl.compiler.library import Library
-from mdl.dsl.program import Hook, Program
+from mdl.dsl.program import Program
 from mdl.dsl.units import PRESSURE, TEMPERATURE, TIME
 from mdl.runtime.model.settings import (
     Barostat,
@@ -74,11 +74,7 @@ def apply_dynamics(root: Table, settings: Settings, system: System, library: Lib
         draft.set(
             "integrator", use(root.table("integrator"), "integrator"), root.where("integrator")
         )
-        hooks = [
-            each
-            for each in library.program(draft.settings.integrator.spec).body
-            if isinstance(each.action, Hook)
-        ]
+        hooks = library.program(draft.settings.integrator.spec).hooks
         for key in ("thermostat", "barostat"):
             if getattr(draft.settings, key) and not hooks:
                 message = (
