@@ -7,7 +7,7 @@ from typing import Self, TypeVar
 from mdl.compiler.cache import remember
 from mdl.dsl import graph
 from mdl.dsl.graph import Input, Node
-from mdl.dsl.terms import Term
+from mdl.dsl.terms import VARYING, Term
 
 # A pair loop has these at hand, and all whole powers of r are made from them.
 DISTANCE_SQUARED = graph.leaf(Input("distance", "squared"))
@@ -19,8 +19,8 @@ PARAMETER_KINDS = ("parameter", "atom parameter")
 class Derived:
     energy: Node
     dvdl: Node
-    # dE/d(input) for displacements and positions. For the r of a pair it is dE/dr divided by r,
-    # which is what multiplies the vector between the atoms.
+    # dE/d(input) for displacements, positions and varying parameters. For the r of a pair it is
+    # dE/dr divided by r, which is what multiplies the vector between the atoms.
     gradient: tuple[tuple[Input, Node], ...]
     columns: tuple[Node, ...] = ()  # what each "column" input stands for
     offset: tuple[Node, ...] = ()  # of a site
@@ -59,6 +59,16 @@ def derive_site(site: Term, is_known: Callable[[Input], bool]) -> Derived:
 def derive_pair(energy: Node) -> Derived:
     """For the pair loop. All that depends on the two atoms' types alone becomes a column."""
     return hoist(differentiate(energy), lambda source: source.kind == "parameter")
+
+
+def as_varying(source: Input) -> Input:
+    return replace(source, name=VARYING + source.name)
+
+
+def slope_by(energy: Node, parameter: Input) -> Node:
+    plain, varying = graph.leaf(parameter), as_varying(parameter)
+    gradient = differentiate(graph.substitute(energy, {plain: graph.leaf(varying)})).gradient
+    return graph.substitute(dict(gradient).get(varying, graph.ZERO), {graph.leaf(varying): plain})
 
 
 def differentiate(energy: Node) -> Derived:

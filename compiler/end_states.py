@@ -19,6 +19,8 @@ AT_END = ".b"  # after the name of a parameter
 UNDECLARED = "use."
 CUTOFF, SCALE = "use.cutoff", "use.scale"
 SOFT_CORE = "use.core", "use.core_power", "use.core_exponent"
+# Two lambdas of a titratable site, and whether that has just one, for Hamiltonian interpolation.
+SHARE = "use.first_lambda", "use.second_lambda", "use.is_single"
 HIDDEN = "use.hidden_n", "use.hidden_m"
 # Coefficients of the lambda that weighs the two states, and of the one that their specs see.
 PATH, SOFT_PATH = (tuple(f"use.{name}.{k}" for k in "abcde") for name in ("path", "soft_path"))
@@ -44,6 +46,8 @@ def modified(term: Term, given: Collection[str]) -> Term:
         energy = graph.substitute(
             energy, {distance: _call("softened", distance, core, LAMBDA, *powers)}
         )
+    if SHARE[-1] in given:
+        energy *= internal_share()
     if SCALE in given:
         energy *= parameter_leaf(SCALE)
     return replace(term, results=(energy, *term.results[1:]))
@@ -78,6 +82,10 @@ def perturbed(term: Term, changed: Collection[str], mixing: Mixing, given: Colle
         factor = _call("hidden", weighing, *map(parameter_leaf, HIDDEN))
         term = replace(term, results=(term.energy * factor,))
     return term
+
+
+def internal_share() -> Node:
+    return _call("internal_share", *map(parameter_leaf, SHARE))
 
 
 def mixture(a: Node, b: Node, power: float, weighing: Node = LAMBDA) -> Node:

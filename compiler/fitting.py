@@ -34,11 +34,13 @@ _CENTRE = 0.6  # of the range of r^2. Powers are taken about it, or they would c
 
 def with_fitted_slope(term: Derived, cutoff: float) -> Derived:
     """For a term that is zero from the cut-off on. What has no good fit stays as it is."""
-    gradient = tuple(
-        (source, remember("fits", (slope, cutoff), partial(_fitted, slope, cutoff)))
-        for source, slope in term.gradient
+    return replace(
+        term, gradient=tuple((source, fitted(slope, cutoff)) for source, slope in term.gradient)
     )
-    return replace(term, gradient=gradient)
+
+
+def fitted(slope: Node, cutoff: float) -> Node:
+    return remember("fits", (slope, cutoff), partial(_fitted, slope, cutoff))
 
 
 def _fitted(slope: Node, cutoff: float) -> Node:
@@ -110,9 +112,9 @@ def _fit(function: Node, cutoff: float) -> tuple[float, Node] | None:
                 )
                 for each in ratio
             )
-            fitted = pole + above / below
-            if (abs(_values(fitted, r, np.float32) - exact) < 3 * allowed).all():
-                return scale, fitted
+            found = pole + above / below
+            if (abs(_values(found, r, np.float32) - exact) < 3 * allowed).all():
+                return scale, found
     return None
 
 

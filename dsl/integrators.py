@@ -15,7 +15,17 @@ from mdl.dsl.program import BUILTIN_VARIABLES, DOMAINS, GROUPINGS, PARTITIONS, I
 from mdl.dsl.units import LENGTH, NUMBER
 from mdl.dsl.values import Builtin, Grouping, Operand, Quantity, Scope, Series, Shape, Value
 
-_WRITABLE = ("x", "v", "box", "f", "virial", "pressure", "bath_temperature", "bath_scaling")
+_WRITABLE = (
+    "x",
+    "v",
+    "box",
+    "f",
+    "f_lambda",
+    "virial",
+    "pressure",
+    "bath_temperature",
+    "bath_scaling",
+)
 
 
 def check_program(
@@ -77,7 +87,7 @@ class _Checker:
     def _outer_scope(self) -> Scope:
         given: dict[str, Value] = {name: each.value for name, each in BUILTIN_VARIABLES.items()}
         given |= {name: Grouping(name, domain) for name, domain in GROUPINGS.items()}
-        given |= {name: Grouping("", name) for name in ("system", "atom", "bath")}
+        given |= {name: Grouping("", name) for name in ("system", "atom", "bath", "lambda")}
         given["sum"] = Builtin((1, 2), self._sum)
         given["normal"] = Builtin((1,), partial(self._draw, ()))
         given["normal_vector"] = Builtin((1,), partial(self._draw, (3,)))
@@ -220,8 +230,10 @@ class _Checker:
 
     def _require(self, requirement: syntax.Requirement, scope: Scope) -> None:
         holds = self._evaluator.condition(requirement.condition, scope)
-        self._require_domain([holds], "atom", "a requirement")
-        broken = self._temporary("broken", "atom", Quantity((graph.ZERO,)))
+        domain = self._domain([holds])
+        domain = "lambda" if PARTITIONS.get(domain, domain) == "lambda" else "atom"
+        self._require_domain([holds], domain, "a requirement")
+        broken = self._temporary("broken", domain, Quantity((graph.ZERO,)))
         self._emit(program.Assign(broken.name, ((0, graph.select(holds, graph.ZERO, graph.ONE)),)))
         self._emit(program.Require(broken.name, requirement.message))
 
@@ -281,7 +293,9 @@ class _Checker:
             if not grouping:
                 message = f"cannot sum into `{arguments[1].span.text}`"
                 raise SpecError(message, arguments[1].span, hint=suggest("", GROUPINGS))
-            self._require_domain(value.nodes, over := "atom", "a sum by group")
+            self._require_domain(
+                value.nodes, over := PARTITIONS.get(grouping, "atom"), "a sum by group"
+            )
         target = self._temporary("sum", GROUPINGS[grouping] if grouping else "system", value)
         self._emit(program.Sum(target.name, tuple(enumerate(value.nodes)), over, grouping))
         return target.value
@@ -318,13 +332,14 @@ class _Checker:
                 raise SpecError(message, self._span, hint="index only the part that is per bath")
             domains.add("atom" if source.via else domain)
         domains.discard("system")
-        if len(domains) > 1 and not ("atom" in domains and domains <= {"atom", *PARTITIONS}):
+        finest = {domain for domain in domains if PARTITIONS.get(domain) not in domains}
+        if len(finest) > 1:
             raise _mixed_domains(domains, self._span)
-        return "atom" if len(domains) > 1 else next(iter(domains), "system")
+        return next(iter(finest), "system")
 
     def _require_domain(self, nodes: Iterable[Node], wanted: str, what: str) -> None:
         domain = self._domain(nodes)
-        if domain in (wanted, "system") or (wanted == "atom" and domain in PARTITIONS):
+        if domain in (wanted, "system") or PARTITIONS.get(domain) == wanted:
             return
         if wanted == "atom":
             raise _mixed_domains({domain, wanted}, self._span)
@@ -337,7 +352,9 @@ def _mixed_domains(domains: set[str], span: Span) -> SpecError:
     return SpecError(
         f"this mixes values for each {' and for each '.join(sorted(domains))}",
         span,
-        hint="say which bath an atom reads: `value[centre_bath]` or `value[internal_bath]`",
+        hint="add up one of them with `sum(...)`"
+        if domains & {"lambda", "site"}
+        else "say which bath an atom reads: `value[centre_bath]` or `value[internal_bath]`",
     )
 
 

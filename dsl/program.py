@@ -22,9 +22,12 @@ from mdl.dsl.units import (
 )
 from mdl.dsl.values import Quantity, Shape, from_components
 
-PARTITIONS = ("molecule", "temperature_group", "pressure_group")  # consecutive runs of atoms
+# Consecutive runs of the elements of another domain. The lambdas are those of titratable sites.
+PARTITIONS = dict.fromkeys(("molecule", "temperature_group", "pressure_group"), "atom") | {
+    "site": "lambda"
+}
 SHARED = ("system", "bath", "motion_group")  # few, and any atom may belong to any of them
-DOMAINS = ("atom", *SHARED, *PARTITIONS)
+DOMAINS = ("atom", "lambda", *SHARED, *PARTITIONS)
 GROUPINGS = {"centre_bath": "bath", "internal_bath": "bath"} | {
     name: name for name in ("motion_group", *PARTITIONS)
 }
@@ -65,6 +68,8 @@ BUILTIN_VARIABLES = {
         Variable("box", "system", (3, 3), LENGTH, "state"),
         Variable("f", "atom", (3,), FORCE, "step"),
         Variable("f_outside", "atom", (3,), FORCE, "step"),
+        Variable("x_lambda", "lambda", (), NUMBER, "state"),
+        Variable("f_lambda", "lambda", (), ENERGY, "step"),
         Variable("virial", "system", (3, 3), ENERGY, "step"),
         Variable("pressure", "system", (3, 3), PRESSURE, "step"),
         Variable("potential", "system", (), ENERGY, "step"),
@@ -142,7 +147,7 @@ class Gather:
 
 @dataclass(frozen=True)
 class Require:
-    """Stops the run if the variable is set for any atom."""
+    """Stops the run if the variable is set for any atom or lambda."""
 
     broken: str
     message: str

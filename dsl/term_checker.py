@@ -284,7 +284,7 @@ def _check_atoms(definition: syntax.Definition) -> None:
     if kind == "pair" and len(definition.atoms) != 2:
         hint = f"write `pair {name.text}(i, j)`, or `term` for any other number"
         raise SpecError("a pair term has two atoms", name.span, hint=hint)
-    if kind != "term" and not definition.atoms:
+    if kind not in ("term", "coordinate") and not definition.atoms:
         raise SpecError(
             f"a {kind} needs atoms", name.span, hint=f"write `{kind} {name.text}(i, j)`"
         )

@@ -18,6 +18,7 @@ LAMBDA = graph.leaf(Input("global", "lambda"))
 VOLUME = graph.leaf(Input("global", "volume"))
 # No parameter can have such names.
 ENERGY_OF = "energy."  # and a number: a global that holds the energy of other terms
+VARYING = "varying."  # before the name of a parameter that the energy is differentiated by
 INSTANCE_NUMBER = "instance.number"
 INSTANCE = parameter_leaf(INSTANCE_NUMBER)
 ATOM_PROPERTIES = {"atom.charge": CHARGE, "atom.mass": MASS}

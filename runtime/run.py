@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mdl.compiler.target import Target
+from mdl.runtime.analysis.protonation import site_summary
 from mdl.runtime.dynamics.simulation import Sample, Simulation
 from mdl.runtime.errors import InputError, Location, SimulationError, StoppedError
 from mdl.runtime.forces.field import Helpers
@@ -151,6 +152,7 @@ class Run:
         for path in filter(None, (out / folder.FINAL, self._options.final)):
             recorder.write_configuration(path, simulation.observed())
         lines = [
+            *(f"warning: {each}" for each in self.project.warnings),
             *_choices(simulation, self._target, self._options.threads),
             *_ending(simulation, steps),
         ]
@@ -172,6 +174,7 @@ class Run:
         if not simulation.minimises:
             lines = [
                 *summary.averages(out / ENERGIES, recorder.units),
+                *site_summary(out),
                 *lines,
                 *(timings if steps else ()),
             ]

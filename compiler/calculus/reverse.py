@@ -19,7 +19,7 @@ from mdl.compiler.calculus.bridge import (
 from mdl.compiler.derivatives import DISTANCE_SQUARED, Derived
 from mdl.dsl import graph
 from mdl.dsl.graph import Node
-from mdl.dsl.terms import DISTANCE, ENERGY_OF, LAMBDA, VOLUME
+from mdl.dsl.terms import DISTANCE, ENERGY_OF, LAMBDA, VARYING, VOLUME
 
 _FLAT = ("held", "round", "floor", "lookup", "recall", "first")
 _NOT_FOR_SYMPY = ("select", *_FLAT, *graph.CONDITIONS)
@@ -137,7 +137,7 @@ def _in_squares(node: Node) -> Node:
 def _is_moving(node: Node) -> bool:
     if (source := node.input) and source.kind == "global":
         return node in (LAMBDA, VOLUME) or source.name.startswith(("box", ENERGY_OF))
-    return source is not None and source.kind in _GEOMETRY
+    return source is not None and (source.kind in _GEOMETRY or source.name.startswith(VARYING))
 
 
 def _find_steps(energy: Node, varies: dict[Node, bool]) -> set[Node]:

@@ -90,7 +90,7 @@ def _whole(names: Iterable[str], variables: Mapping[str, Variable]) -> set[Compo
 
 def _terms_may_read(variable: Variable) -> bool:
     is_own = variable.name not in BUILTIN_VARIABLES and variable.domain == "atom"
-    return variable.name in ("x", "box") or (is_own and variable.lifetime == "state")
+    return variable.name in ("x", "x_lambda", "box") or (is_own and variable.lifetime == "state")
 
 
 def _reads(action: Action | Collect, variables: Mapping[str, Variable]) -> set[Component]:
@@ -124,14 +124,14 @@ def _writes(action: Action | Collect, variables: Mapping[str, Variable]) -> set[
         case Draw() | Collect() | Neighbours() | Gather():
             return _whole([action.target], variables)
         case Forces():
-            return _whole(("f", "f_outside", "virial", "potential"), variables)
+            return _whole(("f", "f_outside", "f_lambda", "virial", "potential"), variables)
     return _whole([action.target], variables) if isinstance(action, Constrain) else set()
 
 
 def _check_order(instructions: list[Instruction], variables: Mapping[str, Variable]) -> None:
     unset = {"f": "put `forces` above this line", "pressure": "only a periodic system has one"}
     unset |= dict.fromkeys(("bath_temperature", "bath_scaling"), "only a thermostat gives it one")
-    unset |= dict.fromkeys(("f_outside", "virial", "potential"), unset["f"])
+    unset |= dict.fromkeys(("f_outside", "f_lambda", "virial", "potential"), unset["f"])
     for instruction in instructions:
         for name, _ in sorted(_reads(instruction.action, variables)):
             if name in unset and variables[name].lifetime == "step":

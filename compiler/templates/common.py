@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from mdl.compiler.embedded import (
     F64,
+    I32,
     Array,
     Sums,
     Type,
@@ -23,6 +24,8 @@ PADDED_ROW = 16  # of small per-thread results, so that no two threads write to 
 positions = Array("x", F64, 3, None)
 force_sums, virial_sums = Sums("force_sums", 3, None), Sums("virial_sums", 9)
 energy_sums = Sums("energy_sums", 1)
+potential_sums = Sums("potential_sums", 1, None)  # dV/dq by atom, for charges that vary
+titrating = Array("titrating", I32, None)  # the atoms that have those
 
 
 def scalar(name: str) -> Value:

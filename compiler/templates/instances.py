@@ -4,12 +4,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from copy import copy
 
-from mdl.compiler.derivatives import Derived
+from mdl.compiler.derivatives import PARAMETER_KINDS, Derived
 from mdl.compiler.embedded import (
     F64,
     I32,
     Array,
     Lanes,
+    Sums,
     Value,
     Variable,
     Vector,
@@ -98,7 +99,9 @@ class Instances:
         for (source, _), slope in zip(
             gradient, self.evaluate([each for _, each in gradient]), strict=True
         ):
-            if source.kind != "global":
+            if source.kind in PARAMETER_KINDS:
+                Sums(f"slopes.{source.name}", None, None).add(self._place_of(source), slope)
+            elif source.kind != "global":
                 pulls[source.index[:-1]][source.index[-1]] = -slope
             elif virial is not None and source.name == "volume":
                 virial.add_isotropic(slope * self._box.volume / 2)
@@ -161,6 +164,12 @@ class Instances:
             + Array("group_count", I32, 1)[0] * place
         )
 
+    def _place_of(self, parameter: Input) -> tuple[int, Value]:
+        """Of one that is not known before the run: its component, and its element."""
+        if parameter.kind == "atom parameter":
+            return parameter.index[1], self.atom(parameter.index[0])
+        return parameter.index[0], Array(f"places.{parameter.name}", I32, None)[self.lanes]
+
     def _recall(self, name: str, place: Value) -> Value:
         array = state_array(name)
         return array[self.cell_in(array, place), self.column_in(array)]
@@ -177,9 +186,8 @@ class Instances:
                 ]
             case "state":
                 return (array := state_array(source.name))[source.index[0], self.column_in(array)]
-            case "atom parameter":
-                atom, part = source.index
-                return Array(f"by_atom.{source.name}", F64, None, None)[part, self.atom(atom)]
+            case "parameter" | "atom parameter":
+                return Array(f"values.{source.name}", F64, None, None)[self._place_of(source)]
             case "separation":
                 return separations[self._places[source.index[0] - 1], self.lanes].to(F64)
         return self.arm(source.index[:-1])[source.index[-1]]

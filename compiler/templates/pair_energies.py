@@ -14,10 +14,9 @@ from mdl.compiler.embedded import (
     when,
 )
 from mdl.compiler.templates.common import add_energy
-from mdl.compiler.templates.pairs import PairLoop, Row, Tile, own_blocks
+from mdl.compiler.templates.pairs import PairLoop, own_blocks
 from mdl.compiler.templates.tiles import (
     slot_groups,
-    slot_types,
 )
 from mdl.dsl import graph
 
@@ -36,9 +35,6 @@ def pair_energies(pairs: PairLoop, is_first: bool) -> None:
                 sums[thread(), term_row, first, second, Lanes(0, width)] = 0
     potential = Variable(0.0, F64(width))
 
-    def column(tile: Tile, row: Row, index: int) -> Value:
-        return pairs.by_types[index, row.type, slot_types[tile.slots]]
-
     for block in own_blocks(pairs):
         own_group = slot_groups[block.first_slot]
         for tile in map(block.tile, loop(*block.tile_range)):
@@ -48,7 +44,9 @@ def pair_energies(pairs: PairLoop, is_first: bool) -> None:
                 wanted[len(pairs.terms)] = graph.total(pairs.terms[term].dvdl for term in active)
                 wanted = {at: node for at, node in wanted.items() if node is not graph.ZERO}
                 values = tile.evaluate(
-                    [(row, node) for node in wanted.values()], {row: tile.squared(row)}, column
+                    [(row, node) for node in wanted.values()],
+                    {row: tile.squared(row)},
+                    pairs.column_of,
                 )
                 for at, any_value in zip(wanted, values, strict=True):
                     value = select(tile.is_listed(row), any_value, 0)

@@ -69,6 +69,10 @@ class PairLoop:
         real, lanes = self.tiling.real, self.tiling.lanes
         return Array("by_type_and_slot", real, None, None, len(self.force_columns), lanes)
 
+    def column_of(self, tile: "Tile", row: "Row", index: int) -> Value:
+        """Gathered, which is slower than the force loop's way."""
+        return self.by_types[index, row.type, slot_types[tile.slots]]
+
     def field_of(self, source: Input) -> int:
         """Where in `sites` a per-atom parameter is."""
         return 3 + self.fields.index((source.name, source.index[1]))

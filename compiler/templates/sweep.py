@@ -109,7 +109,7 @@ class _Body:
             return self._array(name)[part, 0]
         if domain == self._plan.domain:
             return self._array(name)[part, elements]
-        return self._array(name)[part, _element_of_atoms(source.via or domain, elements)]
+        return self._array(name)[part, _group_of(source.via or domain, elements)]
 
     def _add(self, work: Sum, part: int, value: Value, elements: Lanes) -> None:
         if work.largest:
@@ -121,7 +121,7 @@ class _Body:
             in_use = Lanes(0, self._lanes, iota(self._lanes) < elements.width)
             self._system_sums[work, part] += in_use.only(value)
             return
-        groups = _element_of_atoms(work.grouping, elements)
+        groups = _group_of(work.grouping, elements)
         if self._is_direct(work):
             self._array(work.target).add_at((part, groups), value, elements.mask)
         else:
@@ -132,8 +132,8 @@ class _Body:
         return self._sums(work.target).take(at, work.largest).sum()
 
 
-def _element_of_atoms(grouping: str, atoms: Lanes) -> Value:
-    return Array(f"index.{grouping}", I32, None)[atoms]
+def _group_of(grouping: str, members: Lanes) -> Value:
+    return Array(f"index.{grouping}", I32, None)[members]
 
 
 def _draw(name: str, elements: Lanes) -> list[Value]:

@@ -21,13 +21,21 @@ from mdl.compiler.embedded import (
     Variable,
     Vector,
     loop,
+    own,
     set_bits,
     when,
 )
 from mdl.compiler.embedded.teams import TeamArray, barrier, member, team, teams
 from mdl.compiler.embedded.vectors import AXES
 from mdl.compiler.ir.nodes import TEAM_SIZE
-from mdl.compiler.templates.common import Box, VirialSum, add_energy, add_force
+from mdl.compiler.templates.common import (
+    Box,
+    VirialSum,
+    add_energy,
+    add_force,
+    potential_sums,
+    titrating,
+)
 from mdl.compiler.templates.pairs import (
     LatticeVector,
     PairLoop,
@@ -35,7 +43,13 @@ from mdl.compiler.templates.pairs import (
     lattice_vector,
     squared,
 )
-from mdl.compiler.templates.tiles import cluster_count, slot_atoms, slot_groups, slot_types
+from mdl.compiler.templates.tiles import (
+    atom_slots,
+    cluster_count,
+    slot_atoms,
+    slot_groups,
+    slot_types,
+)
 from mdl.dsl import graph
 from mdl.dsl.graph import Input, Node
 
@@ -71,22 +85,28 @@ class _Partner:
 
 
 class _Atom:
-    """A member's atom, and the part of its cluster's tiles that the team has taken."""
+    """An atom, and the part of its cluster's tiles that this thread has taken."""
 
     def __init__(
-        self, pairs: PairLoop, box: Box, cluster: Value, part: Value, parts: Value
+        self,
+        pairs: PairLoop,
+        box: Box,
+        cluster: Value,
+        lane: Value,
+        part: Value,
+        parts: Value | int,
     ) -> None:
         self._pairs, self._box, tiling = pairs, box, pairs.tiling
-        self._cluster, self._part, self._parts = cluster, part, parts
-        self.slot = cluster * TEAM_SIZE + member()
-        self._fields = [tiling.sites[cluster, at, member()] for at in range(tiling.fields)]
+        self._cluster, self._lane, self._part, self._parts = cluster, lane, part, parts
+        self.slot = cluster * TEAM_SIZE + lane
+        self._fields = [tiling.sites[cluster, at, lane] for at in range(tiling.fields)]
         self.position, self._type = Vector(self._fields[:3]), slot_types[self.slot]
 
     def tiles(self) -> Iterator[_Tile]:
         cluster, shifts = self._cluster, Shifts(self._box, self._pairs.tiling.real)
         for at in loop(self._part, tile_counts[cluster], self._parts):
             shift = shifts.of(cluster, at)
-            yield _Tile(tiles[cluster, at, 0], shift, tile_masks[cluster, at, member()])
+            yield _Tile(tiles[cluster, at, 0], shift, tile_masks[cluster, at, self._lane])
 
     def partner(self, tile: _Tile, lane: Value) -> _Partner:
         tiling = self._pairs.tiling
@@ -128,7 +148,7 @@ def _own_atoms(pairs: PairLoop, box: Box) -> Iterator[_Atom]:
     """Where there are more teams than clusters, several share the tiles of one."""
     parts = (teams() // cluster_count[0]).clamp(1, 8)
     for unit in loop(team(), cluster_count[0] * parts, teams()):
-        yield _Atom(pairs, box, unit // parts, unit % parts, parts)
+        yield _Atom(pairs, box, unit // parts, member(), unit % parts, parts)
 
 
 def team_forces(pairs: PairLoop) -> None:
@@ -187,3 +207,18 @@ def team_energies(pairs: PairLoop) -> None:
                     total += value.to(F64)
         hand_in(atom)
     add_energy(potential)
+
+
+def team_potentials(pairs: PairLoop, slopes: tuple[Node, ...]) -> None:
+    """dV/dq of each titrating atom, whose tiles a whole team shares out."""
+    box, slope = Box(), graph.total(slopes)
+    for unit in own(titrating.extent(0) * TEAM_SIZE):
+        number, total = titrating[unit // TEAM_SIZE], Variable(0.0, F64)
+        atom = _Atom(
+            pairs, box, *pairs.tiling.locate(atom_slots[number]), unit % TEAM_SIZE, TEAM_SIZE
+        )
+        for tile in atom.tiles():
+            for lane in set_bits(tile.mask):
+                partner = atom.partner(tile, lane)
+                total += atom.evaluate([slope], atom.arm(tile, partner)[0], partner)[0].to(F64)
+        potential_sums.add((0, number), total.get())

@@ -82,6 +82,7 @@ class TileList:
 
 cluster_count = Array("cluster_count", I32, 1)
 slot_atoms = Array("slot_atoms", I32, None)  # -1 in padding
+atom_slots = Array("atom_slots", I32, None)
 slot_types = Array("slot_types", I32, None)
 slot_groups = Array("slot_groups", I32, None)  # energy groups
 

@@ -58,6 +58,12 @@ def whole_number(low: int, high: int) -> Callable[[str], int]:
     return read
 
 
+def number(text: str) -> float:
+    if (value := to_real(text)) is None:
+        raise argparse.ArgumentTypeError(f"`{text}` is not a number")
+    return value
+
+
 def amount(text: str) -> float:
     if (value := to_real(text)) is None or value < 0:
         raise argparse.ArgumentTypeError(f"`{text}` is not a number of at least zero")

@@ -3,7 +3,6 @@
 import argparse
 import json
 import sys
-import traceback
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -13,33 +12,29 @@ import numpy as np
 from mdl.cli.analyses import add_analyses
 from mdl.cli.common import (
     DONE,
-    FAILED,
-    add_target_options,
     execute,
     new_parser,
-    reported,
     target_of,
-    whole_number,
+)
+from mdl.cli.constant_ph import add_constant_ph
+from mdl.cli.running import (
+    add_inputs,
+    add_run_options,
+    inputs,
+    load_one,
+    on_every_rank,
+    run_project,
 )
 from mdl.compiler.opencl.machine import devices
 from mdl.compiler.target import processor
 from mdl.dsl.diagnostics import UserError
 from mdl.runtime.dynamics.single_point import single_point
 from mdl.runtime.engine.workspace import available_cores
-from mdl.runtime.ensemble.job import run_job
 from mdl.runtime.ensemble.world import World
 from mdl.runtime.project.loading import (
-    FILES,
-    PROJECT_FILE,
-    Project,
     load_project,
-    read_project_file,
 )
-from mdl.runtime.project.tables import Table
 from mdl.runtime.rerun import rerun
-from mdl.runtime.run import RunOptions
-
-_FEWEST_ATOMS_A_THREAD = 400
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -47,32 +42,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     running = commands.add_parser("run", help="run a simulation", allow_abbrev=False)
-    _add_inputs(running)
-    running.add_argument(
-        "--out", type=Path, metavar="DIR", help="default: out, beside the mdl.toml"
-    )
-    running.add_argument(
-        "--steps", type=whole_number(0, 2**53), metavar="N", help="the step to end at"
-    )
+    add_run_options(running, "out")
     running.add_argument(
         "--fin", type=Path, metavar="FILE", help="the final configuration: .cnf, .g96 or .gro"
     )
     running.add_argument(
         "--windows", action="store_true", help="run every state of lambda, each as a replica"
     )
-    again = running.add_mutually_exclusive_group()
-    again.add_argument(
-        "--resume", action="store_true", help="continue the run in the output folder"
-    )
-    again.add_argument(
-        "--overwrite", action="store_true", help="replace the run in the output folder"
-    )
-    running.set_defaults(command=_run)
-
+    running.set_defaults(command=partial(on_every_rank, _run))
     energy = commands.add_parser(
         "energy", help="evaluate a configuration as it is", allow_abbrev=False
     )
-    _add_inputs(energy)
+    add_inputs(energy)
     energy.add_argument(
         "--json", action="store_true", help="print energies, forces and virial as JSON"
     )
@@ -82,7 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "rerun", help="evaluate the frames of a trajectory", allow_abbrev=False
     )
     again_on.add_argument("trajectory", type=Path, metavar="TRAJECTORY")
-    _add_inputs(again_on)
+    add_inputs(again_on)
     again_on.add_argument(
         "--out", type=Path, metavar="DIR", help="default: rerun, beside the mdl.toml"
     )
@@ -91,6 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     again_on.set_defaults(command=_rerun)
 
+    add_constant_ph(commands.add_parser)
     add_analyses(commands.add_parser)
 
     listing = commands.add_parser("devices", help="list what --device can choose")
@@ -98,76 +80,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return execute(parser, arguments)
 
 
-def _add_inputs(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "folder",
-        nargs="?",
-        type=Path,
-        metavar="FOLDER",
-        help="where the mdl.toml is; default: here",
-    )
-    for name, meaning in FILES.items():
-        parser.add_argument(f"--{name}", type=Path, action="append", metavar="FILE", help=meaning)
-    parser.add_argument(
-        "--threads",
-        type=whole_number(1, 1024),
-        metavar="N",
-        help="default: as many cores as pay off",
-    )
-    add_target_options(parser)
-
-
-def _inputs(options: argparse.Namespace) -> tuple[Table | None, dict[str, list[Path]], Path]:
-    """The mdl.toml, the file flags, and the project's folder."""
-    flags = {name: path for name in FILES if (path := getattr(options, name))}
-    has_own_system = options.folder is None and "topo" in flags
-    if has_own_system and Path(PROJECT_FILE).is_file():
-        print(
-            f"note: with --topo and no FOLDER, the {PROJECT_FILE} here is not read", file=sys.stderr
-        )
-    root = None if has_own_system else read_project_file(options.folder or Path())
-    return root, flags, Path() if root is None else root.where().path.parent
-
-
-def _useful_threads(project: Project, cores: int) -> int:
-    return max(min(cores, len(project.system.atoms) // _FEWEST_ATOMS_A_THREAD), 1)
-
-
-def _load(options: argparse.Namespace) -> tuple[Project, Path, int]:
-    """The project, its folder, and the number of threads."""
-    root, flags, folder = _inputs(options)
-    project = load_project(root, flags)
-    return project, folder, options.threads or _useful_threads(project, available_cores())
-
-
-def _run(options: argparse.Namespace) -> int:
-    world = World()
-    if world.size == 1:
-        return _run_in(world, options)
-    try:
-        status = reported(partial(_run_in, world, options), f"rank {world.rank}: ")
-    except Exception:
-        traceback.print_exc()
-        status = FAILED
-    if status != DONE and not world.has_agreed_to_stop:
-        world.abort(status)
-    return status
-
-
-def _run_in(world: World, options: argparse.Namespace) -> int:
-    target, (root, flags, folder) = target_of(options), _inputs(options)
+def _run(world: World, options: argparse.Namespace) -> int:
+    root, flags, folder = inputs(options)
     load = partial(load_project, root, flags, windows=options.windows, steps=options.steps)
-    first = load(0)
-    # A replica's bits depend on its threads, so those must not depend on the number of ranks.
-    cores = 1 if first.settings.replica_count > 1 else available_cores() // world.on_this_machine
-    threads, out = options.threads or _useful_threads(first, cores), options.out or folder / "out"
-    run_job(
-        load,
-        first,
-        target,
-        RunOptions(out, threads, options.fin, options.resume, options.overwrite),
-        world,
-    )
+    run_project(world, options, load, load(0), options.out or folder / "out")
     return DONE
 
 
@@ -184,7 +100,7 @@ def _devices(_: argparse.Namespace) -> int:
 
 def _rerun(options: argparse.Namespace) -> int:
     target = target_of(options)
-    project, folder, threads = _load(options)
+    project, folder, threads = load_one(options)
     rerun(
         project,
         target,
@@ -198,7 +114,7 @@ def _rerun(options: argparse.Namespace) -> int:
 
 def _energy(options: argparse.Namespace) -> int:
     target = target_of(options)
-    project, _, threads = _load(options)
+    project, _, threads = load_one(options)
     result = single_point(
         project.system, project.configuration, project.settings, project.library, target, threads
     )
@@ -214,6 +130,7 @@ def _energy(options: argparse.Namespace) -> int:
         print(json.dumps(fields))
         return DONE
     rows = [*energies.terms.items(), ("potential", energies.potential)]
+    rows += [(f"dV/dlambda {name}", slope) for name, slope in result.site_slopes.items()]
     for name, energy in rows + [("dV/dlambda", energies.dvdl)] * bool(energies.dvdl):
         print(f"{name:<20} {energy:18.6f} kJ/mol")
     sizes = np.linalg.norm(result.forces, axis=1)

@@ -35,6 +35,12 @@ def set_up_domains(workspace: Workspace, system: System, settings: Settings) -> 
     workspace.put("index.motion_group", motion_groups, np.int32)
 
     sizes = {"system": 1, "bath": len(freedom), "motion_group": int(motion_groups.max()) + 1}
+    if system.titratable:
+        sizes |= {
+            "lambda": len(system.titratable.lambda_names),
+            "site": len(system.titratable.sites),
+        }
+        workspace.put("index.site", system.titratable.site_of_lambda, np.int32)
     for name, size in sizes.items():
         workspace.put(f"bounds.{name}", [0] + [size] * threads, np.int32)
     owned = thread_bounds(system, threads)

@@ -24,9 +24,11 @@ from mdl.runtime.forces.diagnosis import explaining, require_finite
 from mdl.runtime.forces.energies import Energies
 from mdl.runtime.forces.field import ForceField, Helpers
 from mdl.runtime.forces.lambdas import COMPARING
+from mdl.runtime.forces.varying_charges import LAMBDAS_AT_SEARCH
 from mdl.runtime.model.arrays import Floats
 from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import Configuration, System
+from mdl.runtime.model.titration import LAMBDAS
 from mdl.runtime.pairlist.pairlist import SEARCH_DUE
 
 
@@ -123,6 +125,11 @@ class Simulation:
         return self.settings.start_time + self.step * self.settings.timestep
 
     @property
+    def now(self) -> Sample:
+        """With nothing measured."""
+        return Sample(self.step, self.time, Energies(), {})
+
+    @property
     def has_stopped(self) -> bool:
         """Of its own accord, as a minimiser does when it has converged."""
         return bool(self._workspace["stopped"][0, 0])
@@ -199,17 +206,21 @@ class Simulation:
         names = ["step", "seed", *(each.name for each in variables if each.lifetime == "state")]
         names += ["x_at_search", "box_at_search", "search_every"] if self.field.pairs else []
         names += [name for each in self.field.listed for name in each.state.values()]
+        names += [LAMBDAS_AT_SEARCH]
+        names = [name for name in names if name in self._workspace]
         names += ["optimal_box"] if self.field.reciprocal else []
         return {name: self._workspace[name].copy() for name in [*names, *self._solvers.state]}
 
     def restore(self, state: Mapping[str, Floats]) -> None:
         """The pair list and the outer forces are made again, from the configuration they were for."""
         workspace, step, state = self._workspace, int(state["step"][0, 0]), dict(state)
+        searched = [name for name in ("x", "box", LAMBDAS) if name in state]
         if state.pop("search_every", self._search_every) != self._search_every:
             # Another target has chosen another life for its lists, and so another buffer.
-            state |= {"x_at_search": state["x"], "box_at_search": state["box"]}
+            state |= {f"{name}_at_search": state[name] for name in searched}
         if self.field.pairs and (age := step % self._search_every):
-            workspace["x"], workspace["box"] = state["x_at_search"], state["box_at_search"]
+            for name in searched:
+                workspace[name] = state[f"{name}_at_search"]
             workspace["step"] = step - age
             with explaining(self.field, lambda: self.step):
                 self.field.plan([*self._begin, *self.field.relisting_calls()]).run()

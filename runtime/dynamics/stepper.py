@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -11,9 +12,12 @@ from mdl.compiler.library import Library
 from mdl.compiler.stepping.link import link
 from mdl.compiler.stepping.schedule import Collect, Pass, Scheduled, schedule
 from mdl.compiler.templates.sweep import integrator_pass
+from mdl.dsl import graph
 from mdl.dsl.diagnostics import SpecError
 from mdl.dsl.parameters import Parameter
 from mdl.dsl.program import (
+    BUILTIN_VARIABLES,
+    Assign,
     Constrain,
     Forces,
     Gather,
@@ -23,6 +27,7 @@ from mdl.dsl.program import (
     Program,
     Remember,
     Require,
+    Sum,
 )
 from mdl.runtime.constraints.solvers import Solvers
 from mdl.runtime.dynamics.stages import count_neighbours, gather, require
@@ -51,6 +56,8 @@ class Stepper:
         self._after_constraints = after_constraints
         self._workspace, self._sizes = field.workspace, sizes
         self.programs = [_sized(library.program(use.spec), use) for use in uses]
+        for program in self.programs if "lambda" not in sizes else ():
+            _refuse_lambdas(program)
         self.linked = link(
             self.programs[0], self.programs[1:], all_move=bool(field.system.mobilities.all())
         )
@@ -117,7 +124,7 @@ class Stepper:
                 bindings = {"target": what.target, "source": what.source, "link": what.link}
                 return [Call(recipe(gather, size), "integrator", bindings, guard)]
             case Require():
-                field.requirements.append(what.message)
+                field.requirements.append((self.linked.variables[what.broken].domain, what.message))
                 checking = recipe(require, len(field.requirements) - 1)
                 return [Call(checking, "integrator", {"broken": what.broken}, guard)]
             case Jump():
@@ -171,6 +178,19 @@ class Stepper:
             for each, shape in shapes.items()
             if shape
         }
+
+
+def _refuse_lambdas(program: Program) -> None:
+    actions = [each.action for each in chain(program.body, *(block for _, block in program.blocks))]
+    used = {name for name in program.variables if name not in BUILTIN_VARIABLES}
+    for action in (each for each in actions if isinstance(each, Assign | Sum)):
+        used |= {
+            action.target,
+            *(source.name for source in graph.inputs(node for _, node in action.values)),
+        }
+    if any(program.variables[name].domain in ("lambda", "site") for name in used):
+        message = f"`{program.name}` acts on titratable sites, and this run has none"
+        raise SpecError(message, program.span, hint="name them under [constant_ph]")
 
 
 def _sized(program: Program, use: Use) -> Program:

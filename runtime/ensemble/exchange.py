@@ -1,4 +1,4 @@
-"""Replica exchange. A replica keeps its temperature and lambda, and the configurations move."""
+"""Replica exchange. A replica keeps its temperature, lambda and pH, and the configurations move."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mdl.runtime.dynamics.simulation import Simulation
+from mdl.runtime.dynamics.simulation import Sample, Simulation
 from mdl.runtime.ensemble.post import Post
 from mdl.runtime.model.arrays import Floats
 from mdl.runtime.model.settings import Settings
@@ -22,7 +22,7 @@ _STAYING = ("step", "seed", "search_every")
 
 @dataclass(frozen=True)
 class _Offer:
-    enthalpies: dict[int | None, float]  # of its configuration, by state of lambda
+    enthalpies: dict[int | None, float]  # of its configuration, by window
     state: int | None
     thermal: float
     seed: int
@@ -52,7 +52,7 @@ class Exchange:
             out,
         )
         settings, pairs = simulation.settings, simulation.field.pairs
-        self._compares = settings.replica_grid[1] > 1
+        self._compares = settings.replica_grid[1] > 1 and not settings.constant_ph
         for is_wrong, message, hint in (
             (not settings.temperature, "an exchange needs the temperature of a bath", ""),
             (
@@ -80,26 +80,33 @@ class Exchange:
                 raise settings.error("replicas.exchange_every", message, hint)
         recorder.carried[_WALKER] = np.array([[replica + 1.0]])
 
-    def attempt(self) -> None:
-        simulation, settings, own = self._simulation, self._simulation.settings, self._replica
-        sample, step = simulation.look_ahead(self._compares), simulation.step
-        enthalpy, state = (
-            sample.energies.potential + pressure_work(sample, settings),
-            settings.alchemy.state,
-        )
-        enthalpies = {state: enthalpy}
+    def _enthalpies(self, sample: Sample, other: int) -> dict[int | None, float]:
+        """Of this configuration, in its own window first. A constant may be missing from all."""
+        settings, field = self._simulation.settings, self._simulation.field
+        if titration := settings.constant_ph:
+            windows = titration.window, other // settings.replicas.copies
+            return {each: field.potential_at_ph(titration.ladder[each]) for each in windows}
+        enthalpy = sample.energies.potential + pressure_work(sample, settings)
+        found = {settings.alchemy.state: enthalpy}
         if sample.slopes:
-            enthalpies |= zip(
+            found |= zip(
                 settings.compared_numbers,
                 (enthalpy + sample.slopes.potential_differences).tolist(),
                 strict=True,
             )
+        return found
+
+    def attempt(self) -> None:
+        simulation, settings, own = self._simulation, self._simulation.settings, self._replica
+        step = simulation.step
+        other = partner_of(own, step // settings.replicas.exchange_every - 1, settings.replica_grid)
+        sample = simulation.now if settings.constant_ph else simulation.look_ahead(self._compares)
+        enthalpies = self._enthalpies(sample, other)
         seed, thermal = (
             int(simulation.field.workspace["seed"][0]),
             simulation.system.boltzmann * (settings.temperature or 0),
         )
-        offers = self._post.gather(own, _Offer(enthalpies, state, thermal, seed))
-        other = partner_of(own, step // settings.replicas.exchange_every - 1, settings.replica_grid)
+        offers = self._post.gather(own, _Offer(enthalpies, next(iter(enthalpies)), thermal, seed))
         lower, upper = sorted((own, other))
         chance = _probability(offers[lower], offers[upper])
         is_accepted = (

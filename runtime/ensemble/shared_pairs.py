@@ -15,6 +15,7 @@ from mdl.runtime.errors import InputError
 from mdl.runtime.forces.diagnosis import explaining
 from mdl.runtime.forces.field import ForceField
 from mdl.runtime.model.arrays import Floats
+from mdl.runtime.model.titration import LIVE_CHARGE
 from mdl.runtime.pairlist.pairlist import SEARCH_DUE
 from mdl.runtime.project.loading import Project
 
@@ -36,6 +37,7 @@ class SharedPairs:
             )
         self._world, self._project, self._target, self._threads = world, project, target, threads
         self._message = np.zeros(0)
+        self._sent = (*_SENT, LIVE_CHARGE.array) if project.system.titratable else _SENT
 
     def _join(self, field: ForceField) -> None:
         assert field.pairs
@@ -49,7 +51,7 @@ class SharedPairs:
         if field.reciprocal:  # the first does the mesh meanwhile, which is most of one share in two
             shares[0], shares[1:] = (1, 4) if len(shares) == 2 else (0, 1)
         field.workspace["own_rounds"] = shares[:rank].sum(), shares[: rank + 1].sum(), shares.sum()
-        self._message = np.zeros(1 + sum(field.workspace[name].size for name in _SENT))
+        self._message = np.zeros(1 + sum(field.workspace[name].size for name in self._sent))
 
     def calls(self, field: ForceField, with_energies: bool) -> tuple[Call, Call]:
         self._join(field)
@@ -60,7 +62,7 @@ class SharedPairs:
 
         def send() -> None:
             np.concatenate(
-                [[_GOES_ON], *(workspace[name].ravel() for name in _SENT)], out=self._message
+                [[_GOES_ON], *(workspace[name].ravel() for name in self._sent)], out=self._message
             )
             self._message[1] += with_energies
             everyone.Bcast(self._message)
@@ -96,13 +98,13 @@ class SharedPairs:
                 *field.reducing_calls([]),
             ]
         )
-        pieces = _pieces(self._message[1:], [workspace[name] for name in _SENT])
+        pieces = _pieces(self._message[1:], [workspace[name] for name in self._sent])
         with explaining(field, lambda: int(workspace["step"][0, 0])):
             while True:
                 everyone.Bcast(self._message)
                 if self._message[0] != _GOES_ON:
                     return
-                for name, values in zip(_SENT, pieces, strict=True):
+                for name, values in zip(self._sent, pieces, strict=True):
                     workspace[name] = values
                 plan.run()
                 by_groups = workspace["pair_energies"].sum(axis=(0, -1)) * bool(

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mdl.compiler.derivatives import PARAMETER_KINDS
+from mdl.compiler.derivatives import PARAMETER_KINDS, as_varying
 from mdl.compiler.end_states import AT_END, UNDECLARED, modified, perturbed
 from mdl.compiler.tables import Meaning, expand_calls, formula_meaning, spline_meaning
 from mdl.dsl import graph
@@ -56,7 +56,8 @@ def bind(term: Term, use: ListedTerm | PairTerm, atoms: Atoms, table_offset: int
     listed = use if isinstance(use, ListedTerm) else None
     term = modified(_with_atom_parameters_by_instance(term, use.parameters), use.parameters)
     of_atoms = {CHARGE: atoms.charges, "atom.mass": atoms.masses}
-    values = _values(term, {**of_atoms, **use.parameters}, listed.variables if listed else ())
+    live = listed.variables if listed else {}
+    values = _values(term, {**of_atoms, **use.parameters}, live)
     if listed:
         values[INSTANCE_NUMBER] = np.arange(1, len(listed.atoms) + 1, dtype=np.float64)[:, None]
     if end := use.end_state:
@@ -89,8 +90,13 @@ def bind(term: Term, use: ListedTerm | PairTerm, atoms: Atoms, table_offset: int
         for source in sources
         if source.kind in PARAMETER_KINDS and source.name in values and source.name not in varying
     }
+    sloped = {
+        graph.leaf(source): graph.leaf(as_varying(source))
+        for source in sources
+        if source.kind in PARAMETER_KINDS and source.name in live and live[source.name].slopes
+    }
     by_atom = frozenset(source.name for source in sources if source.kind == "atom parameter")
-    return Bound(term.rewritten(constants), varying, table, by_atom)
+    return Bound(term.rewritten(constants | sloped), varying, table, by_atom)
 
 
 def _values(term: Term, given: Parameters, left_out: Collection[str]) -> dict[str, Floats]:

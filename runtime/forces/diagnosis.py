@@ -21,6 +21,7 @@ from mdl.runtime.forces.instances import present_value
 from mdl.runtime.forces.pairs import PairForce
 from mdl.runtime.model.arrays import Flags, Ints
 from mdl.runtime.model.connectivity import nearest_image
+from mdl.runtime.model.titration import LAMBDAS
 
 _ADVICE = "look for atoms that overlap, minimise the energy first, or shorten the time step"
 
@@ -53,7 +54,11 @@ def require_finite(energies: Energies, field: ForceField, step: int) -> None:
 
 def _explain(halt: Halt, field: ForceField) -> str:
     if halt.reason is Reason.REQUIREMENT:
-        return f"atom {field.system.atoms.describe(halt.atoms[0])}: {field.requirements[halt.atoms[1]]}"
+        element, (domain, text) = halt.atoms[0], field.requirements[halt.atoms[1]]
+        if domain == "lambda" and (titratable := field.system.titratable):
+            value = field.workspace[LAMBDAS][0, element]
+            return f"{titratable.lambda_names[element]}, at lambda = {value:.3f}: {text}"
+        return f"atom {field.system.atoms.describe(element)}: {text}"
     first, second = (field.system.atoms.describe(int(field.owners[each])) for each in halt.atoms)
     if halt.reason is Reason.BOX_TOO_SMALL:
         edges = " x ".join(f"{edge:.4g}" for edge in field.workspace["box"][::4, 0])

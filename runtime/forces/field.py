@@ -27,11 +27,13 @@ from mdl.runtime.forces.pairs import PairForce, pair_force
 from mdl.runtime.forces.reduction import OUTSIDE, reduce_forces, reduce_totals
 from mdl.runtime.forces.side_pairs import SidePairs
 from mdl.runtime.forces.sites import Sites
+from mdl.runtime.forces.varying_charges import VaryingCharges
 from mdl.runtime.lattice.reciprocal import ReciprocalForce
 from mdl.runtime.model.arrays import Floats
 from mdl.runtime.model.connectivity import made_whole
 from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import Configuration, System
+from mdl.runtime.model.titration import PH
 from mdl.runtime.pairlist.pairlist import SEARCH_DUE, end_search
 
 
@@ -40,6 +42,7 @@ class Evaluation:
     energies: Energies
     forces: Floats
     virial: Floats  # -1/2 sum of position (x) force, without constraints
+    site_slopes: dict[str, float]  # dV/dlambda of titratable sites
 
 
 class Helpers(Protocol):
@@ -62,9 +65,14 @@ class ForceField:
     ) -> None:
         self.workspace, self.system = workspace, system
         self.owners, self._helpers = owners_of(system), helpers
-        self.requirements: list[str] = []  # a halt gives the number of one
+        self.requirements: list[tuple[str, str]] = []  # domains and texts; a halt gives a number
         self._allocate(settings, library)
         self.place(start)
+        self._charges = None
+        if system.titratable and settings.constant_ph:
+            self._charges = VaryingCharges(
+                workspace, system.titratable, system.atoms.charges, settings.constant_ph.ph
+            )
         self.listed = [*self._listed_forces(settings, library)]
         particles, search = as_particles(system, settings.search, library)
         self.sites = Sites(workspace, particles, library, len(system.atoms))
@@ -186,19 +194,28 @@ class ForceField:
 
     def search_calls(self) -> list[Call]:
         parts = self.pairs, self.side, self.reciprocal
-        return [call for part in parts if part for call in part.search_calls()]
+        calls = [call for part in parts if part for call in part.search_calls()]
+        if self._charges and self.pairs:
+            return [*self._charges.at_search, *calls, *self.pairs.partner_search_calls]
+        return calls
+
+    @property
+    def _charging_calls(self) -> list[Call]:
+        return self._charges.opening if self._charges else []
 
     def calls(self, wanted: Forces, guard: str | None = None) -> list[Call]:
         """Threads meet after the last term, and not between terms, so their loads even out."""
         energy_guard = None if wanted.potential else REPORTING
         shared = self._helpers.calls(self, wanted.potential) if self._helpers else ()
-        calls = [*self.sites.placing, *shared[:1], *self.search_calls()]
+        calls = [*self.sites.placing, *self._charging_calls, *shared[:1], *self.search_calls()]
         calls += self.reciprocal.opening_calls() if self.reciprocal else []
         calls += [call for part in self._parts for call in part.force_calls()]
+        calls += self.pairs.potential_calls if self.pairs else []
         calls += [call for part in self._parts for call in part.energy_calls(energy_guard)]
         if self.reciprocal:
             calls += self.reciprocal.calls(None if wanted.virial else energy_guard)
         calls += [*shared[1:], *self.reducing_calls(self.sites.spreading)]
+        calls += self._charges.closing if self._charges else []
         if self.system.carried and self.pairs and not self.pairs.list.twin_range:
             calls.append(
                 Call(recipe(end_search), "pair search")
@@ -220,7 +237,9 @@ class ForceField:
 
     def relisting_calls(self) -> list[Call]:
         """They make the pair list for the positions as they stand."""
-        return self.calls(Forces()) if self._helpers else self.search_calls()
+        return (
+            self.calls(Forces()) if self._helpers else [*self._charging_calls, *self.search_calls()]
+        )
 
     def comparing_calls(self, guard: str | None) -> list[Call]:
         return self._comparison.calls(guard)
@@ -247,6 +266,30 @@ class ForceField:
                 part.add_energies(energies)
         return energies
 
+    def site_slopes(self) -> dict[str, float]:
+        """dV/dlambda of the titratable sites, at the last evaluation."""
+        if not self.system.titratable:
+            return {}
+        return dict(
+            zip(
+                self.system.titratable.lambda_names,
+                (-self.workspace["f_lambda"][0]).tolist(),
+                strict=True,
+            )
+        )
+
+    def potential_at_ph(self, ph: float) -> float:
+        """That of the terms which read the pH, with all else as it stands."""
+        own, self.workspace[PH] = self.workspace[PH].copy(), ph
+        readers = (
+            each
+            for each in self.listed
+            if any(live.array == PH for live in each.use.variables.values())
+        )
+        energy = sum(float(each.evaluate([each.derived.energy]).sum()) for each in readers)
+        self.workspace[PH] = own
+        return energy
+
     def differences(self) -> Floats:
         """Of the compared states' potential energies from the own, when `comparing` was last set."""
         found = self._comparison.differences()
@@ -258,5 +301,8 @@ class ForceField:
         self.workspace[SEARCH_DUE] = 1
         (plan or self._evaluation[0]).run()
         return Evaluation(
-            self.energies(), self.forces, self.workspace["virial"].reshape(3, 3).copy()
+            self.energies(),
+            self.forces,
+            self.workspace["virial"].reshape(3, 3).copy(),
+            self.site_slopes(),
         )

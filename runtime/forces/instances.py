@@ -5,18 +5,18 @@ from typing import Any, Generic
 
 import numpy as np
 
-from mdl.compiler.derivatives import D
+from mdl.compiler.derivatives import PARAMETER_KINDS, D
 from mdl.compiler.interpreters import on_arrays
 from mdl.dsl import graph
 from mdl.dsl.graph import Input, Node
-from mdl.dsl.terms import Term
+from mdl.dsl.terms import VARYING, Term
 from mdl.runtime.engine.calls import Binding
 from mdl.runtime.engine.workspace import Workspace, aligned, padded
 from mdl.runtime.forces.binding import bind
 from mdl.runtime.model.arrays import Floats, Ints
 from mdl.runtime.model.connectivity import nearest_image
 from mdl.runtime.model.system import Atoms
-from mdl.runtime.model.terms import ListedTerm
+from mdl.runtime.model.terms import ListedTerm, Live
 
 
 class Prepared(Generic[D]):
@@ -37,21 +37,25 @@ class Prepared(Generic[D]):
             "columns": padded(self.evaluate(self.derived.columns), lanes, np.float64),
             "table": self._bound.table,
         }
-        for name in {
-            each.name
-            for each in graph.inputs(self.derived.outputs)
-            if each.kind == "atom parameter"
-        }:
-            self.arrays[f"by_atom.{name}"] = use.variables.get(name) or aligned(
-                self._bound.varying[name].T, np.float64
+        sources = graph.inputs(self.derived.outputs)
+        for name in {each.name for each in sources if each.kind in PARAMETER_KINDS}:
+            live = self.live(name)
+            self.arrays[f"values.{name}"] = (
+                live.array if live else aligned(self._bound.varying[name].T, np.float64)
             )
+            if live and live.places is not None:
+                self.arrays[f"places.{name}"] = padded(live.places, lanes, np.int32)
+            if live and live.slopes:
+                self.arrays[f"slopes.{name}"] = live.slopes
+
+    def live(self, name: str) -> Live | None:
+        return self._use.variables.get(name.removeprefix(VARYING))
 
     def _is_known(self, source: Input) -> bool:
-        if source.kind != "atom parameter":
-            return source.kind == "parameter"
-        return source.name not in self._use.variables and not (
-            self._has_neighbours and source.index[0]
+        is_of_neighbour = (
+            source.kind == "atom parameter" and self._has_neighbours and source.index[0]
         )
+        return source.kind in PARAMETER_KINDS and not (self.live(source.name) or is_of_neighbour)
 
     def read(self, source: Input) -> Floats:
         """A parameter, for each instance."""

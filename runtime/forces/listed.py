@@ -186,9 +186,9 @@ class ListedForce:
                 return workspace[self.state[source.name]][source.index]
             case "state":
                 return self._first_value(self._prepared.term.states[source.name])[source.index]
-            case "atom parameter" if source.name in self.use.variables:
-                atom, part = source.index
-                return workspace[self.use.variables[source.name]][part, self.use.atoms[:, atom]]
+            case "parameter" | "atom parameter" if live := self._prepared.live(source.name):
+                places = self.use.atoms[:, source.index[0]] if live.places is None else live.places
+                return workspace[live.array][source.index[-1], places]
             case "parameter" | "atom parameter":
                 return self._prepared.read(source)
         return present_value(source, self.atoms, workspace)

@@ -64,6 +64,8 @@ def tabulate(system: System, specs: Sequence[Term], cutoff: float | None) -> Pai
             within = graph.apply("lt", DISTANCE, graph.constant(use.cutoff or cutoff))
             bound = bound.with_energy(graph.select(within, bound.energy, graph.ZERO))
         nonzero.append(_nonzero(bound, types))
+        if system.titratable:
+            nonzero[-1][system.titratable.atoms] = True
         derived = derive_pair(bound.energy)
         values = on_arrays(derived.columns, bound.values)
         renamed: dict[Node, Node] = {}

@@ -7,27 +7,33 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdl.compiler.derivatives import slope_by
 from mdl.compiler.embedded import F32
-from mdl.compiler.fitting import with_fitted_slope
+from mdl.compiler.fitting import fitted, with_fitted_slope
 from mdl.compiler.kernels import Recipe, recipe
 from mdl.compiler.templates.pair_energies import pair_energies
 from mdl.compiler.templates.pair_forces import pair_forces
+from mdl.compiler.templates.pair_potentials import pair_potentials
 from mdl.compiler.templates.pairs import PairLoop
-from mdl.compiler.templates.team_pairs import team_energies, team_forces
+from mdl.compiler.templates.team_pairs import team_energies, team_forces, team_potentials
 from mdl.compiler.templates.tiles import BATCH, BLOCK_ROWS, tiling_for
 from mdl.dsl import graph
+from mdl.dsl.graph import Input, Node
 from mdl.dsl.terms import Term
 from mdl.runtime.engine.calls import Binding, Call, collecting
 from mdl.runtime.engine.workspace import Workspace
+from mdl.runtime.forces import varying_charges
 from mdl.runtime.forces.energies import Energies
 from mdl.runtime.forces.pair_tables import tabulate
 from mdl.runtime.forces.reduction import clear_outer_forces
+from mdl.runtime.model.arrays import Ints
 from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import Configuration, System
+from mdl.runtime.model.terms import CHARGE
 from mdl.runtime.pairlist.block_list import BlockList
 from mdl.runtime.pairlist.blocks import Blocks, find_blocks
 from mdl.runtime.pairlist.buffer import with_buffer
-from mdl.runtime.pairlist.pairlist import SEARCH_DUE, PairList
+from mdl.runtime.pairlist.pairlist import AT_SEARCH, SEARCH_DUE, PairList
 from mdl.runtime.pairlist.reach import short_lattice_vectors
 from mdl.runtime.pairlist.slots import spread_columns
 from mdl.runtime.pairlist.team_list import TeamList
@@ -57,8 +63,8 @@ class PairForce(ABC):
         listed_together = None if workspace.device else tiling.lanes
         self.search = search = with_buffer(system, settings, start, tables, listed_together)
         terms = tables.terms
-        if cutoff is not None and tiling.real == F32:
-            terms = tuple(with_fitted_slope(term, cutoff) for term in terms)
+        if is_fitted := cutoff is not None and tiling.real == F32:
+            terms = tuple(with_fitted_slope(term, search.cutoff) for term in terms)
         # A spring's two large charges all but cancel, and single precision would lose the rest.
         self._widens_energies = bool(system.carried) and not len(tables.table)
         loop = PairLoop(terms, tuple(tables.fields), blocks.shapes, tiling, cutoff=cutoff)
@@ -73,6 +79,47 @@ class PairForce(ABC):
         workspace.sums("outer_virial_sums", 9)
         self._by_groups = len(self.uses) + 1, system.energy_group_count, system.energy_group_count
         self._set_up(system, blocks)
+        self._before_search: Calls = []
+        self._before_forces: Calls = []
+        self.potential_calls: Calls = []  # they add to dV/dq of the titrating atoms
+        self.partner_search_calls: Calls = []  # what those need after each search
+        if system.titratable and (CHARGE, 0) in tables.fields:
+            self._follow_charges(system.titratable.atoms, blocks, is_fitted)
+
+    def _follow_charges(self, atoms: Ints, blocks: Blocks, is_fitted: bool) -> None:
+        """The force loop stays as it is, and only a few atoms pay for their potentials."""
+        field, section = [*self.tables.fields].index((CHARGE, 0)), varying_charges.SECTION
+        self._before_search = [
+            Call(recipe(varying_charges.charge_atom_fields, self.tiling, field), section)
+        ]
+        self._before_forces = [
+            Call(
+                recipe(varying_charges.charge_pair_slots, self.tiling, field),
+                section,
+                barrier=False,
+            )
+        ]
+        slopes = tuple(
+            slope_by(term.energy, Input("atom parameter", CHARGE, (0, 0)))
+            for term in self.tables.terms
+        )
+        if is_fitted:
+            slopes = tuple(fitted(slope, self.search.cutoff) for slope in slopes)
+        searching, inner, outer = self._potential_loops(atoms, blocks, slopes)
+        outer = replace(
+            outer, bindings={**outer.bindings, "potential_sums": varying_charges.OUTER_POTENTIALS}
+        )
+        self.potential_calls = [inner]
+        self.partner_search_calls = [
+            replace(call, guard=SEARCH_DUE)
+            for call in [*searching, *[outer] * self.list.twin_range]
+        ]
+
+    @abstractmethod
+    def _potential_loops(
+        self, atoms: Ints, blocks: Blocks, slopes: tuple[Node, ...]
+    ) -> tuple[Calls, Call, Call]:
+        """What lists the partners of these atoms, and the loops over the inner and the outer range."""
 
     @abstractmethod
     def _set_up(self, system: System, blocks: Blocks) -> None: ...
@@ -91,13 +138,17 @@ class PairForce(ABC):
         return self._energy_loops(guard)
 
     def search_calls(self) -> Calls:
-        calls = [*self.list.search_calls(), *self._after_search()]
+        calls = [*self._before_search, *self.list.search_calls(), *self._after_search()]
         if self.list.twin_range:
             calls.append(collecting("outer_virial_sums", "outer_virial", _OUTER))
         return [replace(call, guard=SEARCH_DUE) for call in calls]
 
     def force_calls(self) -> Calls:
-        return [self.list.pack_call(), Call(self._inner_forces(), "pair forces", barrier=False)]
+        return [
+            *self._before_forces,
+            self.list.pack_call(),
+            Call(self._inner_forces(), "pair forces", barrier=False),
+        ]
 
     def _ranges(self) -> Iterator[tuple[PairLoop, dict[str, str]]]:
         """As the energies take them."""
@@ -127,6 +178,8 @@ class PairForce(ABC):
 
 
 class _ByBlocks(PairForce):
+    list: BlockList
+
     def _set_up(self, system: System, blocks: Blocks) -> None:
         workspace, tables, tiling = self._workspace, self.tables, self.tiling
         self.list = BlockList(workspace, system, self.search, tiling, blocks, tables.types)
@@ -149,6 +202,26 @@ class _ByBlocks(PairForce):
         spread = recipe(spread_columns, self.tiling, tuple(self._loop.force_columns))
         outer = Call(recipe(pair_forces, self._outer_loop, False), _OUTER, self.list.outer_bindings)
         return [Call(spread, "pair search")] + [outer] * self.list.twin_range
+
+    def _potential_loops(
+        self, atoms: Ints, blocks: Blocks, slopes: tuple[Node, ...]
+    ) -> tuple[Calls, Call, Call]:
+        starts, section = np.flatnonzero(blocks.shape_of_atom >= 0), varying_charges.SECTION
+        chosen = np.unique(starts[np.searchsorted(starts, atoms, "right") - 1])
+        return (
+            [replace(self.list.list_all_partners(chosen), section=section)],
+            Call(
+                recipe(pair_potentials, self._loop, slopes),
+                section,
+                self.list.partner_bindings(""),
+                barrier=False,
+            ),
+            Call(
+                recipe(pair_potentials, self._outer_loop, slopes),
+                section,
+                AT_SEARCH | self.list.partner_bindings("outer_"),
+            ),
+        )
 
     def _inner_forces(self) -> Recipe:
         return recipe(pair_forces, self._loop, self.list.twin_range)
@@ -179,6 +252,19 @@ class _ByTeams(PairForce):
     def _after_search(self) -> Calls:
         outer = Call(recipe(team_forces, self._outer_loop), _OUTER, self.list.outer_bindings)
         return [Call(recipe(clear_outer_forces), _OUTER), outer] * self.list.twin_range
+
+    def _potential_loops(
+        self, atoms: Ints, blocks: Blocks, slopes: tuple[Node, ...]
+    ) -> tuple[Calls, Call, Call]:
+        return (
+            [],
+            Call(recipe(team_potentials, self._loop, slopes), varying_charges.SECTION),
+            Call(
+                recipe(team_potentials, self._outer_loop, slopes),
+                varying_charges.SECTION,
+                self.list.outer_bindings,
+            ),
+        )
 
     def _inner_forces(self) -> Recipe:
         return recipe(team_forces, self._loop)

@@ -17,9 +17,8 @@ from mdl.compiler.embedded import (
 )
 from mdl.compiler.embedded.vectors import AXES
 from mdl.compiler.templates.common import energy_sums, force_sums, virial_sums
-from mdl.compiler.templates.tiles import Tiling
+from mdl.compiler.templates.tiles import Tiling, atom_slots
 from mdl.runtime.engine.status import Reason, halt
-from mdl.runtime.pairlist.grid import atom_slots
 
 OUTSIDE = "outside_force_sums"  # of the terms that are left out of the virial
 _outer_forces = Sums("outer_force_sums", 3, None)

@@ -4,11 +4,31 @@ from collections.abc import Iterator
 from functools import reduce
 from operator import add
 
-from mdl.compiler.embedded import Array, Sums, Value, Vector, constant, loop, own, select, when
+from mdl.compiler.embedded import (
+    F64,
+    Array,
+    Sums,
+    Value,
+    Variable,
+    Vector,
+    constant,
+    loop,
+    own,
+    select,
+    when,
+)
 from mdl.compiler.embedded.vectors import AXES
+from mdl.compiler.templates.common import potential_sums
 from mdl.compiler.templates.tiles import Slots, cluster_count, own_slots
 from mdl.runtime.lattice.influence import own_wave_runs
-from mdl.runtime.lattice.mesh import Frame, Mesh, slot_charges, state_weight
+from mdl.runtime.lattice.mesh import (
+    Frame,
+    Mesh,
+    is_potential,
+    own_titrating,
+    slot_charges,
+    state_weight,
+)
 
 _charge_sums = Sums("charge_sums", None)
 
@@ -36,8 +56,8 @@ class _Axis:
         return weight
 
 
-def _axes(mesh: Mesh, frame: Frame, slots: Slots) -> Iterator[_Axis]:
-    for points, (first, place) in zip(mesh.points, frame.locate(slots.position), strict=True):
+def _axes(mesh: Mesh, frame: Frame, position: Vector) -> Iterator[_Axis]:
+    for points, (first, place) in zip(mesh.points, frame.locate(position), strict=True):
         yield _Axis(mesh, points, first, place)
 
 
@@ -46,7 +66,7 @@ def spread_charges_atomically(mesh: Mesh) -> None:
     frame = Frame(mesh)
     for unit in own(cluster_count[0] * (mesh.tiling.lanes * mesh.order)):
         slots, along_z = Slots(mesh.tiling, unit // mesh.order), unit % mesh.order
-        charge, (x, y, z) = slot_charges(mesh.tiling)[slots.all], _axes(mesh, frame, slots)
+        charge, (x, y, z) = slot_charges(mesh.tiling)[slots.all], _axes(mesh, frame, slots.position)
         with when(charge.differs(0)):
             in_line = [charge * z.weight(along_z) * x.weight(at) for at in range(mesh.order)]
             for along_y in loop(0, mesh.order):
@@ -75,7 +95,7 @@ def solve_mesh(mesh: Mesh) -> None:
             Array("structure", real, None, None, None)[y, x, 2 * z + part] = spectrum[wave, part]
             for field in range(mesh.fields):
                 # Times -i, the parts change places. The factors carry the sign.
-                value = spectrum[wave, part if mesh.fields == 1 else 1 - part]
+                value = spectrum[wave, part if is_potential(field, mesh.fields) else 1 - part]
                 spectra[field, wave, part] = value * factors[field, y, x, 2 * z + part]
 
 
@@ -83,7 +103,7 @@ def gather_forces_by_atom(mesh: Mesh) -> None:
     results, frame = Array("mesh_results", mesh.tiling.real, mesh.fields, None), Frame(mesh)
     weight_of_state = state_weight(mesh.tiling.real)
     for slots in own_slots(mesh.tiling):
-        charge, (x, y, z) = slot_charges(mesh.tiling)[slots.all], _axes(mesh, frame, slots)
+        charge, (x, y, z) = slot_charges(mesh.tiling)[slots.all], _axes(mesh, frame, slots.position)
         with when(charge.differs(0)):
             total = Vector.accumulator(mesh.tiling.real)
             for along_y in loop(0, mesh.order):
@@ -102,3 +122,20 @@ def gather_forces_by_atom(mesh: Mesh) -> None:
                         weight = x.weight(along_x, by_x) * y.weight(along_y, by_y)
                         total.set_along(axis, total[axis] + line * weight)
             slots.add_force(frame.field(total) * (charge * weight_of_state))
+
+
+def gather_potentials_by_atom(mesh: Mesh) -> None:
+    results, frame = Array("mesh_results", mesh.tiling.real, mesh.fields, None), Frame(mesh)
+    for atom, position in own_titrating(mesh.tiling):
+        (x, y, z), total = _axes(mesh, frame, position), Variable(0.0, F64)
+        for along_y in loop(0, mesh.order):
+            for along_x in loop(0, mesh.order):
+                for along_z in loop(0, mesh.order):
+                    value = results[
+                        mesh.fields - 1,
+                        _flat(mesh, x.point(along_x), y.point(along_y), z.point(along_z)),
+                    ]
+                    total += (value * x.weight(along_x) * y.weight(along_y) * z.weight(along_z)).to(
+                        F64
+                    )
+        potential_sums.add((0, atom), total.get())

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from mdl.compiler.embedded import F64, Array, Value, Variable, Vector, elementary, loop, when
-from mdl.compiler.templates.common import Box
+from mdl.compiler.templates.common import Box, potential_sums
 from mdl.compiler.templates.tiles import Slots, Tiling, cluster_count, own_slots
 from mdl.runtime.lattice.influence import (
     MULTIPLICITY,
@@ -14,7 +14,7 @@ from mdl.runtime.lattice.influence import (
     mesh_points,
     own_wave_runs,
 )
-from mdl.runtime.lattice.mesh import ROW_ALIGNMENT, slot_charges, state_weight
+from mdl.runtime.lattice.mesh import ROW_ALIGNMENT, own_titrating, slot_charges, state_weight
 
 _RUN = ROW_ALIGNMENT // 2
 _structure = Array("structure", F64, None, None, None)
@@ -65,20 +65,40 @@ def ewald_structure(tiling: Tiling) -> None:
             _structure[y, x, 2 * z + at] = total.sum()
 
 
-def ewald_forces(tiling: Tiling) -> None:
+def _pulled_by_waves(
+    position: Vector, charges: Value | float
+) -> Iterator[tuple[Vector, Value, Value]]:
+    """Each wave vector, with its share of the charges' energy and of their force along it."""
     basis = _basis()
+    step = _Phase(basis[2], position)
+    for y in loop(0, mesh_points[1]):
+        for x in loop(0, mesh_points[0]):
+            first = _in_plane(basis, y, x)
+            phase = _Phase(first, position, charges)
+            for z in loop(0, mesh_points[2] // 2 + 1):
+                weight = influence[y, x, z] * axis_tables[2, MULTIPLICITY, z]
+                real, imaginary = (_structure[y, x, 2 * z + part] * weight for part in (0, 1))
+                yield (
+                    first + basis[2] * z.to(F64),
+                    real * phase.cosine + imaginary * phase.sine,
+                    real * phase.sine - imaginary * phase.cosine,
+                )
+                phase.advance(step)
+
+
+def ewald_forces(tiling: Tiling) -> None:
     for slots in own_slots(tiling):
-        charges, position = slot_charges(tiling)[slots.all].to(F64), slots.position.to(F64)
-        force, step = Vector.accumulator(charges.type), _Phase(basis[2], position)
+        charges = slot_charges(tiling)[slots.all].to(F64)
+        force = Vector.accumulator(charges.type)
         with when(charges.differs(0).any()):
-            for y in loop(0, mesh_points[1]):
-                for x in loop(0, mesh_points[0]):
-                    first = _in_plane(basis, y, x)
-                    phase = _Phase(first, position, charges)
-                    for z in loop(0, mesh_points[2] // 2 + 1):
-                        real, imaginary = (_structure[y, x, 2 * z + part] for part in (0, 1))
-                        weight = influence[y, x, z] * axis_tables[2, MULTIPLICITY, z]
-                        push = (first + basis[2] * z.to(F64)) * weight
-                        force.set(force + push * (real * phase.sine - imaginary * phase.cosine))
-                        phase.advance(step)
+            for wave, _, push in _pulled_by_waves(slots.position.to(F64), charges):
+                force.set(force + wave * push)
         slots.add_force(force * state_weight(F64))
+
+
+def ewald_potentials(tiling: Tiling) -> None:
+    for atom, position in own_titrating(tiling):
+        total = Variable(0.0, F64)
+        for _, share, _ in _pulled_by_waves(position.to(F64), 1.0):
+            total += share
+        potential_sums.add((0, atom), total.get())

@@ -34,7 +34,7 @@ from mdl.compiler.tables import formula_meaning
 from mdl.compiler.templates.common import Box, VirialSum, add_energy, scalar
 from mdl.dsl import graph
 from mdl.dsl.graph import Input, Node
-from mdl.runtime.lattice.mesh import state_weight
+from mdl.runtime.lattice.mesh import is_potential, state_weight
 
 OPTIMISE, UPDATE = "optimise_influence", "update_influence"
 SYMMETRIC = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
@@ -213,9 +213,10 @@ def update_influence(real: Type, fields: int, lanes: int) -> None:
         y, x, z = waves.at
         operator = _combination(basis, waves.along_axes(FIELD_OPERATOR))
         for field in range(fields):
-            factor = (value if fields == 1 else value * operator[field]).to(real)
+            is_plain = is_potential(field, fields)
+            factor = (value if is_plain else value * operator[field]).to(real)
             factors[field, y, x, 2 * z.index] = factor
-            factors[field, y, x, 2 * z.index + 1] = factor if fields == 1 else -factor
+            factors[field, y, x, 2 * z.index + 1] = factor if is_plain else -factor
 
 
 def _strain(reciprocal: list[Vector], changes: list[Vector]) -> list[Vector]:

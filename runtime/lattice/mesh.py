@@ -4,18 +4,30 @@ Atoms are taken in the order of their slots, so a thread works on a slab of plan
 its own, with a margin in y and z so that an atom's points never wrap round.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
 
 import numpy as np
 
-from mdl.compiler.embedded import I32, Array, Lanes, Type, Value, Vector, loop, select, thread
+from mdl.compiler.embedded import (
+    F64,
+    I32,
+    Array,
+    Lanes,
+    Type,
+    Value,
+    Vector,
+    loop,
+    own,
+    select,
+    thread,
+)
 from mdl.compiler.embedded.values import lanes_of
 from mdl.compiler.embedded.vectors import AXES
-from mdl.compiler.templates.common import Box, scalar
-from mdl.compiler.templates.tiles import Slots, Tiling, own_slots, slot_atoms
+from mdl.compiler.templates.common import Box, potential_sums, scalar, titrating
+from mdl.compiler.templates.tiles import Slots, Tiling, atom_slots, own_slots, slot_atoms
 from mdl.runtime.lattice.axes import spline_table
 
 ROW_ALIGNMENT = 16
@@ -27,7 +39,9 @@ class Mesh:
     points: tuple[int, ...]
     order: int
     first_point: float
-    fields: int  # 1: the potential, differentiated through the weights. 3: the field itself
+    fields: (
+        int  # 1: the potential, differentiated through the weights. 3: the field itself. 4: both
+    )
 
     @property
     def width(self) -> int:
@@ -53,6 +67,10 @@ class Mesh:
         return Array("mesh_results", self.tiling.real, self.fields, self.points[0], *self.plane)
 
 
+def is_potential(field: int, fields: int) -> bool:
+    return field == fields - 1 != 2
+
+
 def slot_charges(tiling: Tiling) -> Array:
     return Array("slot_charges", tiling.real, None)
 
@@ -72,16 +90,21 @@ def fill_slot_charges(tiling: Tiling) -> None:
 class _Stencil:
     """The mesh points of one atom."""
 
-    def __init__(self, mesh: Mesh, lane: Value) -> None:
+    def __init__(self, mesh: Mesh, located: Iterable[tuple[Value, Value]]) -> None:
         self._mesh = mesh
-        cells, places = _scratch(mesh)
-        x, self.y, z = (cells[thread(), axis, lane] for axis in AXES)
+        (x, self.y, z), self._places = zip(*located, strict=True)
         self.z = Lanes(z, mesh.width)
         self.planes = [
             select(x + at >= mesh.points[0], x + at - mesh.points[0], x + at)
             for at in range(mesh.order)
         ]
-        self._places = [places[thread(), axis, lane] for axis in AXES]
+
+    @staticmethod
+    def in_scratch(mesh: Mesh, lane: Value) -> "_Stencil":
+        cells, places = _scratch(mesh)
+        return _Stencil(
+            mesh, ((cells[thread(), axis, lane], places[thread(), axis, lane]) for axis in AXES)
+        )
 
     def weights(self, axis: int, derivative: int = 0) -> Value:
         mesh = self._mesh
@@ -129,7 +152,7 @@ def _own_clusters(mesh: Mesh, frame: Frame) -> Iterator[Slots]:
 def spread_charges(mesh: Mesh) -> None:
     for slots in _own_clusters(mesh, Frame(mesh)):
         for lane in loop(0, mesh.tiling.lanes):
-            stencil = _Stencil(mesh, lane)
+            stencil = _Stencil.in_scratch(mesh, lane)
             along_x, along_y = stencil.weights(0), stencil.weights(1)
             along_z = stencil.weights(2) * slot_charges(mesh.tiling)[lane + slots.all.start]
             rows = [along_z * along_y.lane(at) for at in range(mesh.order)]
@@ -144,12 +167,26 @@ def gather_forces(mesh: Mesh) -> None:
     for slots in _own_clusters(mesh, frame):
         for lane in loop(0, mesh.tiling.lanes):
             gather = _slopes_of_potential if mesh.fields == 1 else _field
-            for axis, value in enumerate(gather(mesh, _Stencil(mesh, lane))):
+            for axis, value in enumerate(gather(mesh, _Stencil.in_scratch(mesh, lane))):
                 found[thread(), 3 + axis, lane] = value
         field = frame.field(Vector(found[thread(), 3 + axis, slots.lanes] for axis in AXES))
         slots.add_force(
             field * (slot_charges(mesh.tiling)[slots.all] * state_weight(mesh.tiling.real))
         )
+
+
+def own_titrating(tiling: Tiling) -> Iterator[tuple[Value, Vector]]:
+    """Atoms whose charges vary, and where their slots have them."""
+    for at in own(titrating.extent(0)):
+        cluster, lane = tiling.locate(atom_slots[titrating[at]])
+        yield titrating[at], Vector(tiling.sites[cluster, axis, lane] for axis in AXES)
+
+
+def gather_potentials(mesh: Mesh) -> None:
+    frame = Frame(mesh)
+    for atom, position in own_titrating(mesh.tiling):
+        stencil = _Stencil(mesh, frame.locate(position))
+        potential_sums.add((0, atom), _interpolated(mesh, stencil, mesh.fields - 1).to(F64))
 
 
 def _weighted(weights: Value, values: list[Value]) -> Value:
@@ -163,12 +200,13 @@ def _rows(mesh: Mesh, stencil: _Stencil, field: int) -> list[list[Value]]:
     ]
 
 
-def _field(mesh: Mesh, stencil: _Stencil) -> Iterator[Value]:
+def _interpolated(mesh: Mesh, stencil: _Stencil, field: int) -> Value:
     x, y, z = (stencil.weights(axis) for axis in AXES)
-    for field in AXES:
-        yield (
-            _weighted(x, [_weighted(y, plane) for plane in _rows(mesh, stencil, field)]) * z
-        ).sum()
+    return (_weighted(x, [_weighted(y, plane) for plane in _rows(mesh, stencil, field)]) * z).sum()
+
+
+def _field(mesh: Mesh, stencil: _Stencil) -> Iterator[Value]:
+    return (_interpolated(mesh, stencil, field) for field in AXES)
 
 
 def _slopes_of_potential(mesh: Mesh, stencil: _Stencil) -> Iterator[Value]:

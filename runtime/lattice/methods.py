@@ -9,24 +9,33 @@ from mdl.compiler.kernels import recipe
 from mdl.compiler.templates.tiles import Tiling
 from mdl.runtime.engine.calls import Call
 from mdl.runtime.engine.workspace import Workspace
+from mdl.runtime.forces.varying_charges import SECTION as CONSTANT_PH
 from mdl.runtime.lattice import device_mesh, transforms
 from mdl.runtime.lattice.axes import spline_table
 from mdl.runtime.lattice.device_fft import fft_stages
-from mdl.runtime.lattice.ewald import ewald_forces, ewald_structure
+from mdl.runtime.lattice.ewald import ewald_forces, ewald_potentials, ewald_structure
 from mdl.runtime.lattice.fftw import plans_for
-from mdl.runtime.lattice.mesh import ROW_ALIGNMENT, Mesh, gather_forces, spread_charges
+from mdl.runtime.lattice.mesh import (
+    ROW_ALIGNMENT,
+    Mesh,
+    gather_forces,
+    gather_potentials,
+    spread_charges,
+)
 
 
 @dataclass(frozen=True)
 class Method:
     to_structure: list[Call]
     to_forces: list[Call]
+    to_potentials: Call  # after the forces, for atoms whose charges vary
 
 
 def direct_sum(tiling: Tiling) -> Method:
     return Method(
         [Call(recipe(ewald_structure, tiling), "Ewald sum")],
         [Call(recipe(ewald_forces, tiling), "Ewald sum", barrier=False)],
+        Call(recipe(ewald_potentials, tiling), CONSTANT_PH, barrier=False),
     )
 
 
@@ -56,6 +65,7 @@ def mesh_on_processor(workspace: Workspace, mesh: Mesh) -> Method:
             Call(recipe(transforms.transform_planes_back, mesh), "FFT"),
             Call(recipe(gather_forces, mesh), "mesh gathering", barrier=False),
         ],
+        Call(recipe(gather_potentials, mesh), CONSTANT_PH, barrier=False),
     )
 
 
@@ -84,4 +94,5 @@ def mesh_on_device(workspace: Workspace, mesh: Mesh) -> Method:
             Call(back, "FFT"),
             Call(recipe(device_mesh.gather_forces_by_atom, mesh), "mesh gathering"),
         ],
+        Call(recipe(device_mesh.gather_potentials_by_atom, mesh), CONSTANT_PH),
     )

@@ -15,8 +15,10 @@ from mdl.runtime.errors import InputError
 from mdl.runtime.forces.energies import Energies
 from mdl.runtime.forces.lambdas import lambda_name
 from mdl.runtime.forces.pairs import PairForce
+from mdl.runtime.forces.varying_charges import SECTION, charge_mesh_slots
 from mdl.runtime.lattice import influence
 from mdl.runtime.lattice.axes import first_point
+from mdl.runtime.lattice.internal import InternalSum
 from mdl.runtime.lattice.mesh import Mesh, fill_slot_charges
 from mdl.runtime.lattice.methods import direct_sum, mesh_on_device, mesh_on_processor
 from mdl.runtime.lattice.self_energy import self_energy_errors
@@ -26,6 +28,7 @@ from mdl.runtime.model.arrays import Floats
 from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import LatticeSum, System
 from mdl.runtime.model.terms import CHARGE
+from mdl.runtime.model.titration import LIVE_CHARGE
 from mdl.runtime.pairlist.pairlist import SEARCH_DUE
 
 
@@ -54,7 +57,7 @@ class ReciprocalForce:
                 hint="use more mesh points, a higher order or wider charges",
             )
 
-        fields = 3 if lattice.method == "p3m" else 1
+        fields = 3 + bool(system.titratable) if lattice.method == "p3m" else 1
         self._mesh = Mesh(tiling, settings.points, settings.order, first_point(lattice), fields)
         self._real = F64 if lattice.method == "ewald" else tiling.real
         ny, nx, length = self.tables.shape
@@ -66,6 +69,10 @@ class ReciprocalForce:
             ChargeSet.of(workspace, *each, slots)
             for each in zip(charges, weights_of(end), strict=True)
         ]
+        self._internal = [
+            InternalSum(workspace, each, len(system.atoms), slots) for each in lattice.internal
+        ]
+        self._sets += [each.set for each in self._internal]
         self._component = of_run.component_of(end.component if end else "")
         self._compared = np.array([state[self._component] for state in of_run.compared_states])
         if lattice.method == "ewald":
@@ -92,9 +99,14 @@ class ReciprocalForce:
             for each in self._sets
             for call in each.weighing_calls(lambda_name(self._component))
         ]
+        charging = Call(
+            recipe(charge_mesh_slots, self._tiling), SECTION, self._sets[0].bindings, barrier=False
+        )
         return [
             Call(recipe(influence.decide_on_influence), "mesh set-up", barrier=False),
             *weighing,
+            *(each.weighing for each in self._internal),
+            *[charging] * bool(self._system.titratable),
         ]
 
     def calls(self, energy_guard: str | None) -> list[Call]:
@@ -104,30 +116,39 @@ class ReciprocalForce:
             *(replace(call, guard=influence.OPTIMISE) for call in self.tables.optimising),
             Call(update, "mesh set-up", guard=influence.UPDATE, barrier=False),
         ]
-        of_a_set = [
-            *self._method.to_structure,
-            Call(
-                recipe(influence.reciprocal_energy, self._real, lanes),
-                "energies",
-                guard=energy_guard,
-            ),
-            Call(recipe(collect), "energies", guard=energy_guard),
-            *self._method.to_forces,
-        ]
-        return calls + [
-            replace(call, bindings=each.bindings) for each in self._sets for call in of_a_set
-        ]
+        for at, each in enumerate(self._sets):
+            is_internal = at >= len(self._sets) - len(self._internal)
+            guard = None if is_internal else energy_guard  # its energy pulls on a site's lambdas
+            own = [
+                *self._method.to_structure,
+                Call(
+                    recipe(influence.reciprocal_energy, self._real, lanes), "energies", guard=guard
+                ),
+                Call(recipe(collect), "energies", guard=guard),
+                *self._method.to_forces,
+                *[self._method.to_potentials] * bool(self._system.titratable and not at),
+            ]
+            if at:  # the last set's forces must be done with the structure factors
+                calls[-1] = replace(calls[-1], barrier=True)
+            calls += [replace(call, bindings=each.bindings) for call in own]
+        return calls + [each.pulling for each in self._internal]
 
     def add_energies(self, energies: Energies) -> None:
         own = self._workspace[lambda_name(self._component)][0]
         for each in self._sets:
+            if self._system.titratable and each is self._sets[0]:
+                each = replace(each, charges=self._workspace[LIVE_CHARGE.array][0])
             matrix = (
                 self._by_groups(each)
                 if self._system.energy_group_count > 1
                 else self._workspace[each.bindings["totals"]]
             )
             matrix = matrix - np.diag(self._errors(each))
-            energies.add(self._lattice.label, each.weight_at(own) * matrix, is_pair=True)
+            energies.add(
+                self._lattice.label,
+                self._workspace[each.bindings["mesh_weight"]] * matrix,
+                is_pair=True,
+            )
             energies.add_slope(self._component, float(each.slope_at(own)[0] * matrix.sum()))
 
     def differences(self) -> Floats:

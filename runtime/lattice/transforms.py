@@ -16,7 +16,7 @@ from mdl.compiler.embedded import (
     when,
 )
 from mdl.compiler.embedded.host import call
-from mdl.runtime.lattice.mesh import ROW_ALIGNMENT, Mesh
+from mdl.runtime.lattice.mesh import ROW_ALIGNMENT, Mesh, is_potential
 
 
 class Transform(IntEnum):
@@ -87,7 +87,11 @@ def transform_lines(mesh: Mesh) -> None:
             for x in loop(0, nx):
                 for z in loop(0, length, width):
                     # Times -i, the parts change places. The factors carry the sign.
-                    parts = Lanes(z, width) if mesh.fields == 1 else z + (iota(width) ^ 1)
+                    parts = (
+                        Lanes(z, width)
+                        if is_potential(field, mesh.fields)
+                        else z + (iota(width) ^ 1)
+                    )
                     slab[thread(), x, Lanes(z, width)] = (
                         structure[y, x, parts] * factors[field, y, x, Lanes(z, width)]
                     )

@@ -11,7 +11,7 @@ from mdl.runtime.errors import InputError
 from mdl.runtime.model.arrays import Flags, Floats, Ints, Parameters
 from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import System
-from mdl.runtime.model.terms import CHARGE, EndState, ListedTerm, PairTerm, by_slot
+from mdl.runtime.model.terms import CHARGE, EndState, ListedTerm, Live, PairTerm, by_slot
 
 AnyTerm = TypeVar("AnyTerm", ListedTerm, PairTerm)
 
@@ -78,7 +78,7 @@ def with_changing_masses(
     term = ending_as(term, {"inertia": masses[1]}, end)
     present = np.where(changes, _at_start(term, "inertia", settings), masses[0])
     changes[system.fixed] = False
-    term = replace(term.only(changes), variables={"present_mass": "m", "velocity": "v"})
+    term = replace(term.only(changes), variables={"present_mass": Live("m"), "velocity": Live("v")})
     return replace(
         system,
         atoms=replace(system.atoms, masses=present),

@@ -197,8 +197,23 @@ class Alchemy:
 
 
 @dataclass(frozen=True)
+class ConstantPh:
+    """A ladder has a window for each pH. A calibration has one for each set of lambdas that it holds."""
+
+    ladder: tuple[float, ...] = ()
+    held: tuple[tuple[float, ...], ...] = ()
+    window: int = 0
+    interpolation: Literal["charges", "hamiltonian", "monopole"] = "charges"
+    every: int = 50  # steps between rows of the lambdas
+
+    @property
+    def ph(self) -> float:
+        return self.ladder[self.window] if self.ladder else math.nan
+
+
+@dataclass(frozen=True)
 class Replicas:
-    """One for each temperature, state of lambda, and copy."""
+    """One for each temperature, window of lambda or pH, and copy."""
 
     temperatures: tuple[float, ...] = ()
     windows: bool = False
@@ -217,6 +232,7 @@ class Settings:
     seed: int | None = 0  # None: another one for each new run
     lambda_: float = 0.0
     alchemy: Alchemy = Alchemy()
+    constant_ph: ConstantPh | None = None
     replicas: Replicas = Replicas()
     periodic: bool | None = None  # None: if the configuration has a box
     integrator: Use = Use("integrators.leapfrog")
@@ -279,6 +295,8 @@ class Settings:
     def replica_grid(self) -> tuple[int, int, int]:
         """How many temperatures, windows and copies there are. The last changes fastest."""
         windows = len(self.alchemy.states) if self.replicas.windows else 1
+        if self.constant_ph:
+            windows = len(self.constant_ph.held or self.constant_ph.ladder)
         return max(len(self.replicas.temperatures), 1), windows, self.replicas.copies
 
     @property

@@ -11,6 +11,7 @@ import numpy as np
 from mdl.runtime.model.arrays import Flags, Floats, Ints
 from mdl.runtime.model.settings import Lattice, Settings, Solver, Use
 from mdl.runtime.model.terms import EndState, ListedTerm, PairTerm
+from mdl.runtime.model.titration import InternalCharges, Titratable
 
 BOLTZMANN = 0.00831446261815324  # kJ/mol/K
 
@@ -108,6 +109,7 @@ class LatticeSum:
     coulomb_constant: float
     settings: Lattice  # with its width and its points known
     end_state: EndState | None = None  # with other charges
+    internal: tuple[InternalCharges, ...] = ()  # each has a sum of its own
 
 
 @dataclass(frozen=True)
@@ -162,6 +164,7 @@ class System:
     # What lambda changes besides the potential. The atoms and constraints have the first step's values.
     changing_masses: ListedTerm | None = None
     changing_lengths: ListedTerm | None = None
+    titratable: Titratable | None = None
 
     def with_terms(self, *terms: ListedTerm) -> "System":
         return replace(self, listed_terms=(*self.listed_terms, *terms))

@@ -43,6 +43,15 @@ class Share:
 
 
 @dataclass(frozen=True)
+class Live:
+    """A parameter that is read from one of the run's arrays at each evaluation."""
+
+    array: str
+    places: Ints | None = None  # of each instance; None for a per-atom parameter
+    slopes: str | None = None  # the sums that take the energy's derivative by it
+
+
+@dataclass(frozen=True)
 class Routes:
     """How the shortest ways from a distance field's source are found."""
 
@@ -70,9 +79,7 @@ class ListedTerm:
     functions: Functions = field(default_factory=dict)
     along: tuple["ListedTerm", ...] = ()
     sites: Mapping[int, tuple["ListedTerm", ...]] = field(default_factory=dict)  # that move an atom
-    variables: Mapping[str, str] = field(
-        default_factory=dict
-    )  # per-atom parameters that a coupling sets
+    variables: Mapping[str, Live] = field(default_factory=dict)
     neighbours: Ints | None = None  # the atoms that can be such; None: its own
     routes: Routes | None = None
     end_state: EndState | None = None

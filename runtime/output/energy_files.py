@@ -18,7 +18,12 @@ def totals(sample: Sample, with_dvdl: bool) -> Row:
     energies = sample.energies
     row: Row = {"potential": (energies.potential, "kJ/mol")}
     if "kinetic" in sample.reports:
-        row["total"] = energies.potential + sample.reports["kinetic"][0], "kJ/mol"
+        kinetic = sum(
+            sample.reports[name][0]
+            for name in ("kinetic", "lambda_kinetic")
+            if name in sample.reports
+        )
+        row["total"] = energies.potential + kinetic, "kJ/mol"
     terms = {label: (energy, "kJ/mol") for label, energy in energies.terms.items()}
     for part in sample.reports, terms, {"dvdl": (energies.dvdl, "kJ/mol")} if with_dvdl else {}:
         if taken := sorted(part.keys() & {"step", "time", *row}):

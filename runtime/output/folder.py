@@ -21,15 +21,16 @@ GROMOS_ENERGIES, LOWEST, TRANSITIONS, BLOCKS = (
     "blocks.csv",
 )
 OF_THE_END = (FINAL, FAILED, SUMMARY, BLOCKS)
-_ANALYSES = ("profile", "free_energy", "reweighted")
+_ANALYSES = ("profile", "free_energy", "reweighted", "titration", "pka", "calibration")
 _SERIES = tuple(f"trajectory.{kind}" for kind in ("xtc", "dcd", "trr", "trc", "trv", "trf"))
-EXCHANGES = "exchanges.csv"
+EXCHANGES, PROTONATION = "exchanges.csv", "protonation.csv"
 _GROWING = (
     ENERGIES,
     ENERGY_GROUPS,
     TENSORS,
     DHDL,
     EXCHANGES,
+    PROTONATION,
     GROMOS_ENERGIES,
     LOWEST,
     TRANSITIONS,

@@ -16,6 +16,7 @@ from mdl.runtime.model.arrays import Floats, Ints
 from mdl.runtime.model.connectivity import in_box
 from mdl.runtime.model.settings import Series
 from mdl.runtime.model.system import Configuration
+from mdl.runtime.model.titration import LAMBDAS
 from mdl.runtime.output import (
     checkpoint,
     dhdl,
@@ -49,8 +50,17 @@ class Recorder:
         every = simulation.settings.alchemy.every
         is_alchemical = simulation.alchemist.is_active and not simulation.minimises
         self._slopes_every = (output.energy_every if every is None else every) * is_alchemical
+        titration = simulation.settings.constant_ph
+        self._lambdas_every = titration.every if titration and not simulation.minimises else 0
         self.intervals = [
-            n for n in (output.energy_every, output.print_every, self._slopes_every) if n
+            n
+            for n in (
+                output.energy_every,
+                output.print_every,
+                self._slopes_every,
+                self._lambdas_every,
+            )
+            if n
         ]
         self.carried: dict[str, Floats] = {}  # what others keep in the checkpoint, under "output."
         self.intervals += [n for each in output.series for n in each.intervals]
@@ -143,6 +153,10 @@ class Recorder:
             else None
         )
         compares = is_due(step, self._slopes_every)
+        moment, protonation = (
+            simulation.now,
+            self._protonation() if is_due(step, self._lambdas_every) else {},
+        )
         is_sampled = has_energies or prints or reporting or compares
         sample = simulation.advance_and_sample(compares) if is_sampled else None
         if sample is None:
@@ -159,6 +173,11 @@ class Recorder:
                 for every, each in vectors
             )
             trajectory.append(Frame(step, time, x, v, f, now))
+        if protonation:
+            slopes = {
+                f"dvdl_{name}": slope for name, slope in simulation.field.site_slopes().items()
+            }
+            energy_files.append_row(self._out / folder.PROTONATION, moment, protonation | slopes)
         for term in reporting:
             term_files.append_reports(self._out, term, step, time)
         if sample and compares:
@@ -166,6 +185,21 @@ class Recorder:
         if sample and has_energies:
             self._write_energies(sample, now)
         return sample if prints else None
+
+    def _protonation(self) -> dict[str, float]:
+        system, titration = self._simulation.system, self._simulation.settings.constant_ph
+        assert system.titratable and titration
+        lambdas, sites = self._simulation.field.workspace[LAMBDAS][0], system.titratable
+        charge = (
+            system.atoms.charges.sum()
+            + (sites.charges_at(lambdas) - system.atoms.charges[sites.atoms]).sum()
+        )
+        return {
+            **({"ph": titration.ph} if titration.ladder else {}),
+            **{name: float(values[0, 0]) for name, values in self.carried.items()},
+            "charge": round(float(charge), 10),
+            **dict(zip(sites.lambda_names, lambdas.tolist(), strict=True)),
+        }
 
     def _write_energies(self, sample: Sample, now: Configuration | None) -> None:
         simulation, system = self._simulation, self._simulation.system

@@ -1,5 +1,7 @@
 """A processor's pair list: for each thread, its blocks with their tiles."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mdl.compiler.kernels import recipe
@@ -10,10 +12,12 @@ from mdl.runtime.pairlist.pairlist import AT_SEARCH, HEADROOM, PairList
 from mdl.runtime.pairlist.search import NOTED_AT_ONCE, search_pairs
 
 _LIST_ARRAYS = ("heads", "clusters", "masks", "lengths")
+_CHOSEN = "chosen_"
 
 
 class BlockList(PairList):
     _OF_EACH_RANGE = (*_LIST_ARRAYS, "forces")
+    _kinds: tuple[str, ...] = ("",)
 
     def _allocate_tiles(self, columns: int) -> None:
         workspace, mask, clusters = (
@@ -30,9 +34,41 @@ class BlockList(PairList):
         for prefix in self.prefixes:
             workspace.per_thread(f"{prefix}lengths", np.int32)
 
-    def grow(self) -> None:
-        workspace = self._workspace
+    def list_all_partners(self, first_atoms: Ints) -> Call:
+        """Of the blocks that start with these atoms, in a list of its own after each search."""
+        self._kinds = "", _CHOSEN
+        self._workspace.put("chosen_blocks", first_atoms, np.int32)
         for prefix in self.prefixes:
+            self._workspace.per_thread(f"{_CHOSEN}{prefix}lengths", np.int32)
+        self.grow()
+        names = (prefix + name for prefix in self.prefixes for name in _LIST_ARRAYS)
+        search = recipe(search_pairs, self._tiling, replace(self._criterion, both_ways=True))
+        return Call(
+            search,
+            "pair search",
+            AT_SEARCH | {name: _CHOSEN + name for name in names},
+            may_overflow=True,
+        )
+
+    @staticmethod
+    def partner_bindings(prefix: str) -> dict[str, str]:
+        return {name: f"{_CHOSEN}{prefix}{name}" for name in _LIST_ARRAYS}
+
+    def grow(self) -> None:
+        """A list that has room is kept, since only the search that halted is done again."""
+        for kind in self._kinds:
+            if any(self._is_full(kind + prefix) for prefix in self.prefixes):
+                self._make_room(kind)
+
+    def _is_full(self, prefix: str) -> bool:
+        if f"{prefix}heads" not in self._workspace:
+            return True
+        room = [self._workspace.storage(prefix + name).shape[1] for name in ("heads", "masks")]
+        return bool((self._workspace[f"{prefix}lengths"][:, :2] >= room).any())
+
+    def _make_room(self, kind: str) -> None:
+        workspace = self._workspace
+        for prefix in (kind + each for each in self.prefixes):
             needed = workspace[f"{prefix}lengths"][:, :2].max(axis=0)
             heads, tiles = (int(count * HEADROOM) + 64 for count in needed)
             workspace.zeros(f"{prefix}heads", (workspace.threads, heads, Head.SIZE), np.int32)

@@ -15,7 +15,6 @@ LAYERS_PER_CLUSTER = 4
 
 group_centres = Array("group_centres", F64, 3, None)
 group_images = Array("group_images", I32, 3, None)
-atom_slots = Array("atom_slots", I32, None)
 # The first slot of each cell. A column has one cell more than it has layers, to mark its end.
 cell_slots = Array("cell_slots", I32, None)
 grid_geometry = Array("grid_geometry", F64, 3, 3)  # the middle, the size, and a group's radius

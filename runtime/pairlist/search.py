@@ -21,6 +21,7 @@ from mdl.compiler.embedded import (
     constant,
     iota,
     loop,
+    own,
     select,
     set_bits,
     thread,
@@ -35,11 +36,12 @@ from mdl.compiler.templates.tiles import (
     Head,
     TileList,
     Tiling,
+    atom_slots,
     cluster_count,
     slot_atoms,
 )
 from mdl.runtime.engine.status import Reason, halt
-from mdl.runtime.pairlist.grid import Grid, atom_slots, cell_slots
+from mdl.runtime.pairlist.grid import Grid, cell_slots
 from mdl.runtime.pairlist.slots import slot_centres, slot_shapes
 
 _SLOTS_PER_TURN = 64  # threads take turns, which evens out their work without any timing in it
@@ -93,6 +95,7 @@ class Criterion:
     by: str  # as in PairSearch
     twin_range: bool
     many_images: bool  # the cut-off is more than half the box, so a pair may be listed repeatedly
+    both_ways: bool = False  # for some blocks only, with all their partners
 
 
 class _Block:
@@ -171,17 +174,21 @@ def search_pairs(tiling: Tiling, criterion: Criterion) -> None:
     if criterion.by != "charge group":
         reach += grid.largest_group_radius
 
-    for slot, shape, rows in _own_blocks(width):
+    for slot, shape, rows in _own_chosen_blocks() if criterion.both_ways else _own_blocks(width):
         block = _Block(tiling, criterion, slot, rows)
         centre, radius = block.centre.to(F64), constant(0, tiling.real)
         for arm in (point - block.centre for point in block.points if point is not block.centre):
             radius = arm.dot(arm).at_least(radius)
         own_reach = reach + radius.sqrt().to(F64).at_most(reach)
-        _for_pairs_left_out(tiling, slot, rows, lambda old, bits: old | bits)
-        first_x = grid.cell(0, centre.x - MARGIN)
+        _for_pairs_left_out(tiling, criterion, slot, rows, lambda old, bits: old | bits)
+        first_x, first_slot = (
+            (constant(0, I32),) * 2
+            if criterion.both_ways
+            else (grid.cell(0, centre.x - MARGIN), slot)
+        )
         for image, moved in grid.images(box, centre, own_reach):
             points = [point + (moved - centre).to(tiling.real) for point in block.points]
-            count = _note_nearby(grid, moved, own_reach, first_x, slot, width)
+            count = _note_nearby(grid, moved, own_reach, first_x, first_slot, width)
             for first in loop(0, count, BATCH):
                 for at in loop(0, (count - first).at_most(BATCH)):
                     cluster = _nearby[thread(), first + at]
@@ -199,7 +206,7 @@ def search_pairs(tiling: Tiling, criterion: Criterion) -> None:
                     writer.add_tiles(first)
             for writer in writers:
                 writer.add_head(slot, shape, image)
-        _for_pairs_left_out(tiling, slot, rows, lambda old, bits: old & 0)
+        _for_pairs_left_out(tiling, criterion, slot, rows, lambda old, bits: old & 0)
     for writer in writers:
         writer.finish()
 
@@ -215,8 +222,19 @@ def _own_blocks(width: int) -> Iterator[tuple[Value, Value, Value]]:
                 yield slot, shape, shape_rows[shape]
 
 
+def _own_chosen_blocks() -> Iterator[tuple[Value, Value, Value]]:
+    first_atoms = Array("chosen_blocks", I32, None)
+    for at in own(first_atoms.extent(0)):
+        slot = atom_slots[first_atoms[at]]
+        yield slot, slot_shapes[slot], Array("shape_rows", I32, None)[slot_shapes[slot]]
+
+
 def _for_pairs_left_out(
-    tiling: Tiling, slot: Value, rows: Value, update: Callable[[Value, Value], Value]
+    tiling: Tiling,
+    criterion: Criterion,
+    slot: Value,
+    rows: Value,
+    update: Callable[[Value, Value], Value],
 ) -> None:
     """Visits the bits of exclusions, and of pairs that the other atom's block lists."""
     left_out, width = Array("left_out", tiling.mask, None, None), tiling.lanes
@@ -226,10 +244,13 @@ def _for_pairs_left_out(
         left_out[thread(), cluster] = update(left_out[thread(), cluster], in_row)
 
     for row in loop(0, rows):
-        own = slot + row
-        for cluster in loop(slot // width, own // width + 1):
-            visit(row, cluster, (1 << (own + 1 - cluster * width).at_most(width)) - 1)
-        for other in excluded_slots(slot_atoms[own]):
+        itself = slot + row
+        if criterion.both_ways:
+            visit(row, itself // width, 1 << itself % width)
+        else:
+            for cluster in loop(slot // width, itself // width + 1):
+                visit(row, cluster, (1 << (itself + 1 - cluster * width).at_most(width)) - 1)
+        for other in excluded_slots(slot_atoms[itself]):
             visit(row, other // width, 1 << other % width)
 
 

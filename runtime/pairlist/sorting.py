@@ -21,12 +21,11 @@ from mdl.compiler.embedded import (
 from mdl.compiler.embedded.vectors import AXES
 from mdl.compiler.kernels import Recipe, recipe
 from mdl.compiler.templates.common import Box, positions, scalar
-from mdl.compiler.templates.tiles import cluster_count, slot_atoms
+from mdl.compiler.templates.tiles import atom_slots, cluster_count, slot_atoms
 from mdl.runtime.engine.status import Reason, halt
 from mdl.runtime.pairlist.grid import (
     LAYERS_PER_CLUSTER,
     Grid,
-    atom_slots,
     cell_slots,
     grid_cells,
     grid_geometry,

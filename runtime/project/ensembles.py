@@ -98,7 +98,9 @@ def _check(settings: Settings, table: Table) -> None:
             "", f"there can be {MOST_STATES} replicas, and these are {settings.replica_count}"
         )
     if "exchange_every" in table and replicas.exchange_every and temperatures * windows == 1:
-        table.fail("exchange_every", "there are no temperatures or windows to exchange between")
+        table.fail(
+            "exchange_every", "there are no temperatures, windows or pH values to exchange between"
+        )
     for key in filter(
         table.__contains__, () if replicas.exchange_every else ("exchange_from", "rescale")
     ):
@@ -124,6 +126,8 @@ def in_window(settings: Settings, replica: int) -> Settings:
             settings.in_state(window),
             timestep=timesteps[window] if timesteps else settings.timestep,
         )
+    if settings.constant_ph:
+        settings = replace(settings, constant_ph=replace(settings.constant_ph, window=window))
     start = replace(start, seed=start.seed + replica) if isinstance(start.seed, int) else start
     return replace(
         settings, seed=None if settings.seed is None else settings.seed + replica, start=start

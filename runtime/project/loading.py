@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 from mdl.compiler.library import Library
@@ -11,15 +12,18 @@ from mdl.runtime.formats.coordinates import read_coordinates
 from mdl.runtime.formats.gromacs.reader import GromacsReader
 from mdl.runtime.formats.gromos.reader import GromosReader
 from mdl.runtime.formats.gromos.sources import StateWriter
+from mdl.runtime.formats.protonation import lambda_lines
 from mdl.runtime.formats.text import extension, read_text
 from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import Configuration, System
-from mdl.runtime.project import ensembles
+from mdl.runtime.project import ensembles, titration
 from mdl.runtime.project.consistency import check_consistency
 from mdl.runtime.project.plain_dynamics import apply_dynamics
 from mdl.runtime.project.plain_settings import SECTIONS, apply_settings
+from mdl.runtime.project.sites import with_sites
 from mdl.runtime.project.tables import Table
 from mdl.runtime.project.terms import attach_terms
+from mdl.runtime.titration.conditions import mismatches
 
 PROJECT_FILE = "mdl.toml"
 FILES = {
@@ -57,6 +61,7 @@ class Project:
     term_tables: list[object]  # as the mdl.toml has them
     options: Mapping[str, object] = field(default_factory=dict)  # that no setting holds
     state_writers: Sequence[StateWriter] = ()
+    warnings: Sequence[str] = ()
 
 
 def read_project_file(path: Path) -> Table:
@@ -66,7 +71,7 @@ def read_project_file(path: Path) -> Table:
         hint = "name a folder that has one, or give --topo, --conf and --input"
         raise InputError(f"there is no {PROJECT_FILE} here", Location(path.parent), hint)
     root = Table.read(path)
-    root.allow(("specs", "system", "term", *SECTIONS, *ensembles.SECTIONS))
+    root.allow(("specs", "system", "term", *SECTIONS, *ensembles.SECTIONS, titration.SECTION))
     return root
 
 
@@ -80,12 +85,16 @@ def load_project(
     replica: int | None = None,
     windows: bool = False,
     steps: int | None = None,
+    calibration_points: int | None = None,
 ) -> Project:
     """File flags take the place of the files that the mdl.toml names. Without a number, it is no replica."""
     root = root or Table({}, Path(PROJECT_FILE), {}, (), [])
     files = _files(root, {**flags, **_own_files(root.table("replicas"), replica or 0)})
     library, reader = Library(spec_paths(root), read_text), _reader(files)
-    settings = ensembles.apply_ensemble(root, apply_settings(root, reader.settings), windows, FILES)
+    settings = titration.apply_constant_ph(
+        root, apply_settings(root, reader.settings), calibration_points
+    )
+    settings = ensembles.apply_ensemble(root, settings, windows, FILES)
     settings = settings if replica is None else ensembles.in_window(settings, replica)
     read = read_coordinates(files["conf"][0])
 
@@ -96,14 +105,19 @@ def load_project(
         start = replace(start, box=None)
     system, start, settings = reader.build(settings, read, start)
     root.files_named.clear()
+    given_charges, built_in = system.atoms.charges, len(system.listed_terms)
+    system = with_sites(root.table(titration.SECTION), system, settings, read.blocks)
     system = attach_terms(system, root.tables("term"), library, start.box)
     settings = apply_dynamics(root, settings, system, library)
     settings = settings if replica is None else ensembles.at_temperature(settings, replica)
+    system, settings = titration.with_lambda_dynamics(
+        root, system, settings, built_in, start.box, library
+    )
     settings = settings if steps is None else replace(settings, steps=steps)
     system = ensembles.with_pooled_terms(system, root.table("replicas"))
     settings = ensembles.with_comparable_states(settings, system, library)
     check_consistency(system, start, settings, read.box_at)
-    system_files = [*reader.texts_read, *root.files_named]
+    system_files, sites = [*reader.texts_read, *root.files_named], system.titratable
     return Project(
         system,
         start,
@@ -112,8 +126,13 @@ def load_project(
         files,
         system_files,
         root.values.get("term", []),
-        {**reader.options, "pool": root.table("replicas").texts("pool")},
-        reader.state_writers,
+        {
+            **reader.options,
+            "pool": root.table("replicas").texts("pool"),
+            **titration.described(root, system),
+        },
+        [*reader.state_writers, *([partial(lambda_lines, sites.lambda_names)] if sites else [])],
+        list(mismatches(system, settings, given_charges)) if sites else [],
     )
 
 

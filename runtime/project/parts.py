@@ -22,6 +22,7 @@ from mdl.runtime.project.instances import SpecTable
 from mdl.runtime.project.selection import select_atoms
 from mdl.runtime.project.tables import Table
 from mdl.runtime.project.uses import complete, find_spec, read_sizes
+from mdl.runtime.titration.terms import lambda_coordinate
 
 OF_ANY_PART = ("use", "params", "tables", "atoms", "select", "atom")
 OF_A_LISTED_TERM = ("along", "site", "neighbours", "virial", "report_every", "state_from")
@@ -38,8 +39,23 @@ class Parts:
             message = f"`{spec.name}` acts along {'coordinates' if spec.along else 'no coordinate'}"
             table.fail("along", message, "give each under [[term.along]]" * bool(spec.along))
         for each in tables:
-            each.allow((*OF_ANY_PART, "site", "neighbours", "avoid"))
-        return tuple(self._part(each, "coordinate") for each in tables)
+            each.allow(
+                ("lambda",) if "lambda" in each else (*OF_ANY_PART, "site", "neighbours", "avoid")
+            )
+        return tuple(
+            self._lambdas(each) if "lambda" in each else self._part(each, "coordinate")
+            for each in tables
+        )
+
+    def _lambdas(self, table: Table) -> ListedTerm:
+        known = self._system.titratable.lambda_names if self._system.titratable else []
+        for name in (name for name in table.texts("lambda") or [""] if name not in known):
+            table.fail(
+                "lambda",
+                f"no titratable site has a lambda `{name}`",
+                suggest(name, known, "name the sites under [constant_ph]"),
+            )
+        return lambda_coordinate(np.array([known.index(name) for name in table.texts("lambda")]))
 
     def fitted(self, table: Table, spec: Term, along: tuple[ListedTerm, ...] = ()) -> Term:
         """With the sizes that the table gives, and parameters in the units of its coordinates."""
@@ -113,7 +129,14 @@ class Parts:
         spec = find_spec(table, self._library, kind)
         assert isinstance(spec, Term)
         spec = self.fitted(table, spec)
-        use = self.listed(table, spec, SpecTable(table, spec, self._system).atoms())
+        for key in () if spec.atoms else filter(table.__contains__, ("atoms", "select")):
+            table.fail(key, f"`{key}` has no meaning for a coordinate of no atoms")
+        atoms = (
+            SpecTable(table, spec, self._system).atoms()
+            if spec.atoms
+            else np.zeros((1, 0), np.int64)
+        )
+        use = self.listed(table, spec, atoms)
         if ("avoid" in table) != (spec.states.keys() >= _FIELD_STATES):
             table.fail(
                 "avoid", "a distance field needs `avoid`, and no other coordinate has a use for it"

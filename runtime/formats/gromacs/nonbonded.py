@@ -95,7 +95,7 @@ def third_neighbours(
         np.concatenate([listed, own, fixed]),
         _ELECTRIC_CONSTANT / settings.interactions.permittivity,
     )
-    return [
+    terms = [
         ListedTerm(_PLAIN, "lj14", pairs, {"c6": c6, "c12": c12}),
         ListedTerm(
             _OWN + "plain_coulomb",
@@ -104,6 +104,13 @@ def third_neighbours(
             {"coulomb_constant": constant, "charges": charges},
         ),
     ]
+    if settings.constant_ph:  # the products of charges are not known beforehand
+        scaled_constant = {"coulomb_constant": force_field.fudge_coulomb * constant}
+        terms[1:] = (
+            ListedTerm(_OWN + "atomic_coulomb", "coulomb14", listed, scaled_constant),
+            terms[1].only(np.arange(len(listed), len(pairs))),
+        )
+    return terms
 
 
 def electrostatics(

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from mdl.compiler.library import STDLIB
 from mdl.runtime.errors import InputError, Location
 from mdl.runtime.formats.fields import Fields
 from mdl.runtime.formats.text import read_text
@@ -45,7 +46,7 @@ def library_folders() -> list[Path]:
 
 class Preprocessor:
     def __init__(self, macros: Mapping[str, str], folders: Sequence[Path]) -> None:
-        self._macros, self._folders = dict(macros), [*folders, *library_folders()]
+        self._macros, self._folders = dict(macros), [*folders, *library_folders(), STDLIB / "sites"]
         self.files_read: list[Path] = []
 
     def lines(self, path: Path, depth: int = 0) -> Iterator[Line]:

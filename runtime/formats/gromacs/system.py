@@ -70,7 +70,7 @@ class _Builder:
             tables,
             set[Path](),
         )
-        self._is_charged = self._atoms.charges != 0
+        self._is_charged = (self._atoms.charges != 0) | bool(settings.constant_ph)
         if any(atom.end for each, _ in topology.molecules for atom in each.atoms):
             self._is_charged |= self._layout.atoms(1 - state).charges != 0
 

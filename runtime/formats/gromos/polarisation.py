@@ -20,7 +20,7 @@ from mdl.runtime.formats.gromos.topology import Topology
 from mdl.runtime.model.arrays import Floats, Ints, Parameters
 from mdl.runtime.model.settings import Use
 from mdl.runtime.model.system import Atoms, Carried, Configuration, System
-from mdl.runtime.model.terms import CHARGE, EndState, ListedTerm
+from mdl.runtime.model.terms import CHARGE, EndState, ListedTerm, Live
 
 _SPECS, _COUPLING = "gromos.polarisation.", "self_consistent_field"
 _SPRING, _PROBE = 0, 1
@@ -44,7 +44,7 @@ class _Springs:
             "",
             self.frame[atoms],
             parameters,
-            variables={"extension": f"{_COUPLING}.extension"},
+            variables={"extension": Live(f"{_COUPLING}.extension")},
         )
 
 
@@ -145,7 +145,7 @@ def _self_energies(
         "polarisation",
         np.arange(len(changes))[:, None],
         {**first, "power": springs.power, "coulomb_constant": topology.coulomb_constant},
-        variables={"field": f"{_COUPLING}.field"},
+        variables={"field": Live(f"{_COUPLING}.field")},
     )
     terms = [
         term.only((springs.charge != 0) & ~changes),

@@ -67,7 +67,7 @@ class GromosReader:
         if "PERTURBATION" in methods:
             read_lambda(sources)
         settings = sources.settings
-        charges_are_final = not methods.keys() & _WITH_TOPOLOGY.keys()
+        charges_are_final = not (methods.keys() & _WITH_TOPOLOGY.keys() or settings.constant_ph)
         system = build_system(topology, settings, start, read.positions_at, charges_are_final)
         if "PERSCALE" in methods and "JVALUERES" not in methods:
             raise methods["PERSCALE"].error("there are no J-value restraints to scale")

@@ -1,0 +1,128 @@
+"""`mdl titrate` and `mdl calibrate`: each runs a set of replicas, and then fits what they found."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from mdl.cli.common import DONE, amount, number, whole_number
+from mdl.cli.running import add_run_options, inputs, on_every_rank, run_project
+from mdl.runtime.analysis.calibration import calibrate, checked_powers
+from mdl.runtime.analysis.common import BLOCKS
+from mdl.runtime.analysis.titration import titrate
+from mdl.runtime.ensemble.world import World
+from mdl.runtime.errors import InputError
+from mdl.runtime.output.checkpoint import read_checkpoint
+from mdl.runtime.output.folder import replica_folder
+from mdl.runtime.output.inputs import describe_inputs, require_same_inputs
+from mdl.runtime.project.loading import Project, load_project
+from mdl.runtime.project.tables import Table
+from mdl.runtime.project.titration import SECTION
+
+
+def add_constant_ph(add_command: Callable[..., argparse.ArgumentParser]) -> None:
+    def command(
+        name: str, purpose: str, out: str, work: Callable[[World, argparse.Namespace], int]
+    ) -> argparse.ArgumentParser:
+        parser = add_command(name, help=purpose, allow_abbrev=False)
+        again = add_run_options(parser, out)
+        again.add_argument("--fit-only", action="store_true", help="use the output folder as it is")
+        parser.add_argument(
+            "--skip", type=amount, default=0.0, metavar="PS", help="of each run's start"
+        )
+        parser.set_defaults(command=partial(on_every_rank, work))
+        return parser
+
+    titrating = command("titrate", "run a ladder of pH values, and fit pKa values", "out", _titrate)
+    titrating.add_argument(
+        "--ph", type=number, nargs="+", metavar="PH", help="default: those of the mdl.toml"
+    )
+    titrating.add_argument(
+        "--exchange-every", type=whole_number(0, 2**53), metavar="N", help="steps between exchanges"
+    )
+    calibrating = command(
+        "calibrate", "find the correction of a titratable site", "calibration", _calibrate
+    )
+    calibrating.add_argument(
+        "--points",
+        type=whole_number(2, 100),
+        default=0,
+        metavar="N",
+        help="from one state to another; default: 9, or fewer with more states",
+    )
+    calibrating.add_argument(
+        "--degree", type=whole_number(1, 20), default=5, metavar="N", help="default: 5"
+    )
+
+
+def _project(
+    options: argparse.Namespace, **keys: object
+) -> tuple[Table, dict[str, list[Path]], Path]:
+    """With these keys of [replicas], of which None takes one out."""
+    root, flags, folder = inputs(options)
+    if root is None or SECTION not in root:
+        raise InputError(
+            f"this needs an mdl.toml with a section [{SECTION}]", root.where() if root else None
+        )
+    replicas = {
+        key: value
+        for key, value in (root.table("replicas").values | keys).items()
+        if value is not None
+    }
+    return root.with_value("replicas", replicas), flags, folder
+
+
+def _refuse_idle(options: argparse.Namespace, *flags: str) -> None:
+    for flag in (each for each in flags if options.fit_only and getattr(options, each) is not None):
+        raise InputError(f"--{flag.replace('_', '-')} has no meaning with --fit-only")
+
+
+def _require_rows(project: Project, skip: float) -> None:
+    settings = project.settings
+    assert settings.constant_ph
+    if (settings.steps - skip / settings.timestep) / settings.constant_ph.every < BLOCKS + 1:
+        raise InputError(
+            f"these runs would leave fewer than {BLOCKS} rows to fit",
+            hint="take more steps, or --skip less",
+        )
+
+
+def _titrate(world: World, options: argparse.Namespace) -> int:
+    _refuse_idle(options, "ph", "exchange_every", "steps", "threads")
+    if options.fit_only:
+        out = options.out or (options.folder or Path()) / "out"
+    else:
+        given = {} if options.exchange_every is None else {"exchange_every": options.exchange_every}
+        root, flags, folder = _project(options, **given)
+        root = root.with_value(
+            SECTION, root.table(SECTION).values | ({"ph": options.ph} if options.ph else {})
+        )
+        load, out = (
+            partial(load_project, root, flags, steps=options.steps),
+            options.out or folder / "out",
+        )
+        _require_rows(first := load(0), options.skip)
+        run_project(world, options, load, first, out)
+    if world.rank == 0:
+        titrate([out], options.skip, out)
+    return DONE
+
+
+def _calibrate(world: World, options: argparse.Namespace) -> int:
+    _refuse_idle(options, "steps", "threads")
+    root, flags, folder = _project(options, exchange_every=None, exchange_from=None, rescale=None)
+    load = partial(
+        load_project, root, flags, steps=options.steps, calibration_points=options.points
+    )
+    first, out = load(0), options.out or folder / "calibration"
+    checked_powers(first, options.degree)
+    if options.fit_only:  # the conditions that it records must be those of the runs
+        require_same_inputs(
+            read_checkpoint(own := replica_folder(out, 0)), describe_inputs(first), own
+        )
+    else:
+        _require_rows(first, options.skip)
+        run_project(world, options, load, first, out)
+    if world.rank == 0:
+        calibrate(first, out, options.skip, options.degree)
+    return DONE

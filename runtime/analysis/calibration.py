@@ -1,0 +1,159 @@
+"""Fits a site's correction to the mean dV/dlambda of its model compound at fixed lambdas."""
+
+import sys
+from dataclasses import replace
+from functools import partial
+from itertools import combinations_with_replacement
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mdl.runtime.analysis.common import Kept, with_errors, write_plot, write_table
+from mdl.runtime.analysis.protonation import Protonation
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.model.arrays import Floats, Ints
+from mdl.runtime.model.system import BOLTZMANN
+from mdl.runtime.model.titration import Correction, Titratable
+from mdl.runtime.output.files import write_atomically
+from mdl.runtime.output.folder import with_replicas
+from mdl.runtime.project.loading import Project
+from mdl.runtime.titration.conditions import conditions_of
+from mdl.runtime.titration.definitions import MOST_TERMS, definition_lines
+
+DEFINITION = "calibrated.toml"
+_WORST_MISFIT = 3.0  # mean squared residual, in units of the means' own errors
+
+
+def monomials(lambdas: int, degree: int) -> Ints:
+    """By term and lambda, their powers. A constant would do nothing."""
+    chosen = (
+        each
+        for total in range(1, degree + 1)
+        for each in combinations_with_replacement(range(lambdas), total)
+    )
+    return np.array([np.bincount(each, minlength=lambdas) for each in chosen])
+
+
+def _design(powers: Ints, points: Floats) -> Floats:
+    """A row for each point and lambda: how the slope there depends on the coefficients."""
+    lowered = (powers - np.eye(powers.shape[1], dtype=int)[:, None]).clip(0)
+    return np.asarray(
+        (powers.T * (points[:, None, None] ** lowered).prod(axis=-1)).reshape(-1, len(powers))
+    )
+
+
+def checked_powers(project: Project, degree: int) -> Ints:
+    """Before any time is spent."""
+    titratable, titration = project.system.titratable, project.settings.constant_ph
+    assert titratable and titration
+    count = len(titratable.sites[0].later_places)
+    powers = monomials(count, degree if degree**count <= 100 * MOST_TERMS else 1)
+    design = _design(powers, np.array(titration.held)[:, -count:])
+    if (
+        powers.max() < degree
+        or len(powers) > MOST_TERMS
+        or np.linalg.matrix_rank(design) < len(powers)
+    ):
+        raise InputError(
+            f"a polynomial of degree {degree} has too many terms",
+            hint="lower --degree, or raise --points",
+        )
+    return powers
+
+
+def _slopes(run: Protonation, titratable: Titratable) -> Floats:
+    """By row and lambda, along the path on which the buffers keep the total charge."""
+    site, names, changes = titratable.sites[0], titratable.lambda_names, titratable.charge_changes
+    slopes = np.column_stack([run.columns[f"dvdl_{names[at]}"] for at in site.later_places])
+    if titratable.buffers and titratable.proper_sites:
+        slopes -= np.outer(
+            run.columns[f"dvdl_{names[-1]}"], changes[site.later_places] / changes[-1]
+        )
+    return np.asarray(slopes / len(site.atoms), float)
+
+
+def calibrate(project: Project, out: Path, skip: float, degree: int) -> None:
+    titratable, powers = project.system.titratable, checked_powers(project, degree)
+    assert titratable
+    site, folders = titratable.sites[0], with_replicas([out])
+    runs = [Protonation.read(each, skip) for each in folders]
+    for folder, run in zip(folders, runs, strict=True):
+        if "ph" in run.columns or any(
+            f"dvdl_{name}" not in run.columns for name in titratable.lambda_names
+        ):
+            raise InputError("this is no calibration of these sites", Location(folder))
+    names = [titratable.lambda_names[at] for at in site.later_places]
+    points = np.array([[run.columns[name][0] for name in names] for run in runs])
+    series, design = [_slopes(run, titratable) for run in runs], _design(powers, points)
+
+    def means(kept: Kept) -> Floats:
+        return np.array([each[kept(len(each))].mean(axis=0) for each in series])
+
+    def fit(kept: Kept) -> Floats:
+        return np.asarray(np.linalg.lstsq(design, means(kept).ravel())[0])
+
+    at_states = (np.eye(len(names))[:, None] ** powers).prod(axis=-1)
+    (slopes, errors), coefficients = with_errors(means), with_errors(fit)[0]
+    free_energies, their_errors = with_errors(lambda kept: at_states @ fit(kept))
+    fitted = (design @ coefficients).reshape(slopes.shape)
+    correction = Correction(
+        powers,
+        -coefficients,
+        float(their_errors.max()),
+        conditions_of(site, project.system, project.settings),
+    )
+    length = sum(np.ptp(run.columns["time"]) for run in runs)
+    title = (
+        f"# Its correction is from `mdl calibrate`: {len(runs)} windows, {length:.0f} ps in all."
+    )
+    write_atomically(
+        out / DEFINITION,
+        "\n".join(
+            [title, *definition_lines(replace(site.kind, correction=correction)), ""]
+        ).encode(),
+    )
+    columns = {"": points, "dvdl_": slopes, "error_": errors, "fit_": fitted}
+    write_table(
+        out / "calibration.csv",
+        {
+            prefix + name: each[:, at]
+            for prefix, each in columns.items()
+            for at, name in enumerate(names)
+        },
+    )
+    decade = BOLTZMANN * (project.settings.temperature or 300) * np.log(10)
+    for state, (value, error) in enumerate(zip(free_energies, their_errors, strict=True), 2):
+        amount = f"{value:.2f} ± {error:.2f} kJ/mol"
+        print(
+            f"{site.name}, state 1 to {state}: {amount}, which is ± {error / decade:.2f} in a pKa"
+        )
+    misfit = ((fitted - slopes) ** 2).sum() / max(slopes.size - len(powers), 1)
+    if misfit > _WORST_MISFIT * (errors**2).mean() + 1e-6:
+        print(
+            f"warning: the polynomial misses the means by {np.sqrt(misfit):.2g} kJ/mol"
+            "\n  help: raise --degree, or run for longer",
+            file=sys.stderr,
+        )
+    print(f"The site with its correction is in {out / DEFINITION}.")
+    write_plot(out / "calibration.png", 2, partial(_draw, names, points, slopes, errors, fitted))
+
+
+def _draw(
+    names: list[str],
+    points: Floats,
+    slopes: Floats,
+    errors: Floats,
+    fitted: Floats,
+    whole: Any,
+    residual: Any,
+) -> None:
+    for at, name in enumerate(names):
+        whole.plot(points[:, at], slopes[:, at], "o", label=name)
+        residual.errorbar(
+            points[:, at], (slopes - fitted)[:, at], errors[:, at], fmt="o", capsize=2
+        )
+    residual.axhline(0, color="grey", linewidth=0.8)
+    whole.set(xlabel="λ", ylabel="mean dV/dλ (kJ/mol)")
+    residual.set(xlabel="λ", ylabel="less the polynomial (kJ/mol)")
+    whole.legend()

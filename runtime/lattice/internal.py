@@ -1,0 +1,61 @@
+"""The sums over wave vectors that Hamiltonian interpolation adds: one for each two states of a site."""
+
+import numpy as np
+
+from mdl.compiler.derivatives import Derived, as_varying, differentiate
+from mdl.compiler.embedded import F64, I32, Array, Value, thread, when
+from mdl.compiler.end_states import SHARE, internal_share
+from mdl.compiler.kernels import recipe
+from mdl.compiler.lowering import lower
+from mdl.compiler.templates.common import scalar
+from mdl.dsl import graph
+from mdl.dsl.graph import Input
+from mdl.dsl.parameters import parameter_leaf
+from mdl.runtime.engine.calls import Call
+from mdl.runtime.engine.workspace import Workspace, aligned
+from mdl.runtime.forces.varying_charges import SECTION, lambda_sums, lambdas
+from mdl.runtime.lattice.states import ChargeSet
+from mdl.runtime.model.titration import InternalCharges
+
+_PLACES = Array("places", I32, 2)
+
+
+class InternalSum:
+    def __init__(
+        self, workspace: Workspace, internal: InternalCharges, atoms: int, slots: int
+    ) -> None:
+        self.set = ChargeSet.of(
+            workspace,
+            np.bincount(internal.atoms, internal.charges, atoms).astype(float),
+            graph.ONE,
+            slots,
+        )
+        first, second = (
+            graph.leaf(as_varying(Input("parameter", "lambda", (at,)))) for at in (0, 1)
+        )
+        given = first, second, graph.constant(internal.places[0] == internal.places[1])
+        share = differentiate(
+            graph.substitute(
+                internal_share(), dict(zip(map(parameter_leaf, SHARE), given, strict=True))
+            )
+        )
+        bindings = self.set.bindings | {"places": aligned(internal.places, np.int32)}
+        self.weighing = Call(recipe(weigh_internal, share), SECTION, bindings, barrier=False)
+        self.pulling = Call(recipe(pull_on_lambdas, share), SECTION, bindings, barrier=False)
+
+
+def _lambda(source: Input) -> Value:
+    return lambdas[0, _PLACES[source.index[0]]]
+
+
+def weigh_internal(share: Derived) -> None:
+    with when(thread().equals(0)):
+        (Array("mesh_weight", F64, 1, 1)[0, 0],) = lower([share.energy], _lambda, F64)
+
+
+def pull_on_lambdas(share: Derived) -> None:
+    with when(thread().equals(0)):
+        for (source, _), slope in zip(
+            share.gradient, lower(share.slopes, _lambda, F64), strict=True
+        ):
+            lambda_sums.add((0, _PLACES[source.index[0]]), slope * scalar("totals"))

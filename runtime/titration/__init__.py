@@ -1,0 +1,1 @@
+"""Constant pH: site definitions, the terms that they call for, and calibration."""

@@ -1,0 +1,72 @@
+"""What a correction depends on, and warnings where a run does not match its sites' definitions."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mdl.runtime.model.arrays import Floats
+from mdl.runtime.model.settings import Settings
+from mdl.runtime.model.system import System
+from mdl.runtime.model.titration import Site
+
+
+def conditions_of(site: Site, system: System, settings: Settings) -> dict[str, str]:
+    assert system.titratable and settings.constant_ph
+    choices, search, atoms = settings.interactions, settings.search, system.atoms
+    molecules = system.molecules.of_atom
+    solvent = atoms.charges[np.isin(molecules, molecules[atoms.is_solvent][-1:])]
+    found = {
+        "electrostatics": choices.electrostatics,
+        "cutoff": f"{search.cutoff:g} nm",
+        "inner_cutoff": f"{search.inner_cutoff or search.cutoff:g} nm",
+        "cutoff_by": search.by,
+        "permittivity": f"{choices.permittivity:g}",
+        "temperature": f"{settings.temperature or 0:g} K",
+        "solvent_charges": " ".join(f"{each:g}" for each in solvent) or "none",
+        "atom_types": " ".join(atoms.type_names[each] for each in atoms.types[site.atoms[0]]),
+    }
+    if choices.electrostatics == "reaction field":
+        found |= {
+            "rf_permittivity": f"{choices.rf_permittivity:g}",
+            "rf_radius": f"{choices.rf_radius or search.cutoff:g} nm",
+            "rf_kappa": f"{choices.rf_kappa:g} / nm",
+            "rf_on_excluded": str(choices.rf_on_excluded).lower(),
+        }
+    if site is not system.titratable.buffers:
+        found |= {
+            "interpolation": settings.constant_ph.interpolation,
+            "buffers": str(bool(system.titratable.buffers)).lower(),
+        }
+    return found
+
+
+def mismatches(system: System, settings: Settings, given_charges: Floats) -> Iterator[str]:
+    """One for each kind of site. `given_charges` are those of the topology."""
+    assert system.titratable and settings.constant_ph
+    calibrated = system.titratable.sites[0] if settings.constant_ph.held else None
+    for site in {site.kind: site for site in reversed(system.titratable.sites)}.values():
+        correction, own = site.kind.correction, conditions_of(site, system, settings)
+        is_like_a_state = (
+            np.isclose(site.kind.charges, given_charges[site.atoms[0]], atol=1e-3).all(axis=1).any()
+        )
+        if site is not system.titratable.buffers and not is_like_a_state:
+            yield (
+                f"the topology gives {site.name} charges that none of its states has"
+                "\n  help: is its definition for this force field?"
+            )
+        if site is calibrated or site.is_fixed:
+            continue
+        if not correction:
+            yield (
+                f"{site.name} has no correction, so the force field's own free energy shifts each pKa"
+                "\n  help: find one with `mdl calibrate`"
+            )
+        elif changed := [
+            f"{key} is {own[key]}, not {value}"
+            for key, value in correction.conditions.items()
+            if own.get(key, value) != value
+        ]:
+            yield (
+                f"the correction of {site.name} was found under other settings: {'; '.join(changed)}"
+                "\n  help: run `mdl calibrate` with these"
+            )
