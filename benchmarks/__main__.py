@@ -158,6 +158,32 @@ def _decoupling(_: list[Input], options: argparse.Namespace, scratch: Path) -> N
     print(f"the same by shares within a run: {median((1 - a) / (1 - b) for a, b in shares):.3f}")
 
 
+def _constant_ph(_: list[Input], options: argparse.Namespace, scratch: Path) -> None:
+    """The pair forces are the same work in all three, and so serve as a clock that shares their noise."""
+    plain = inputs.water(scratch / "fixed-charges", (2, 1, 7), "coulombtype = PME", 1.0)
+    works = plain, *(inputs.titrating(plain, scratch / f"sites-{n}", n) for n in (1, 100))
+    rounds = [
+        [run_mdl(work, options.steps, options.threads) for work in works]
+        for _ in range(options.repeats)
+    ]
+    print(f"PME on {rounds[0][0].atoms} atoms: time of whole runs, and by shares within each run")
+    for name, above, below in (
+        ("one site / plain", 1, 0),
+        ("100 sites / plain", 2, 0),
+        ("100 sites / one", 2, 1),
+    ):
+        whole = [runs[below].speed / runs[above].speed for runs in rounds]
+        costs = [
+            [run.seconds_in("all") / run.seconds_in("pair forces") for run in runs]
+            for runs in rounds
+        ]
+        by_shares = median(each[above] / each[below] for each in costs)
+        print(
+            f"{name}: {median(whole):.3f} ({min(whole):.2f} to {max(whole):.2f}), {by_shares:.3f}"
+        )
+    print(f"\nwith 100 sites: {rounds[-1][2].report.rstrip()}")
+
+
 def _ranks(works: list[Input], options: argparse.Namespace, _: Path) -> None:
     """One thread a rank. The limit is for any number of ranks, if messages cost no more than here."""
     print(f"{'input':20} {'two / one':>10} {'messages, ms':>13} {'unshared, ms':>13} {'limit':>6}")
@@ -188,6 +214,7 @@ def main() -> None:
         "opencl": _opencl,
         "restraints": _restraints,
         "decoupling": _decoupling,
+        "constant-ph": _constant_ph,
         "ranks": _ranks,
     }
     installed = builds()

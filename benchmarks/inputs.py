@@ -62,6 +62,28 @@ use = "gromos.restraints.distance"
 atoms = {pairs}
 params = {{ r0 = "0.5 nm", force_constant = "10 kJ/mol/nm^2", memory_time = "5 ps" }}
 """
+_TITRATING_PROJECT = """
+[system]
+topo = "water.top"
+conf = "water.gro"
+input = "run.mdp"
+
+[constant_ph]
+ph = 7
+
+[[constant_ph.site]]
+select = "resid {sites}"
+atoms = ["OW", "HW1", "HW2"]
+charges = [[-0.82, 0.41, 0.41], [-0.85, 0.4, 0.35]]
+pka = 7
+correction = {{ powers = [1, 2, 3, 4, 5], coefficients = [0, "5 kJ/mol", "1 J/mol", "1 J/mol", "1 J/mol"] }}
+
+[constant_ph.buffers]
+select = "resid {buffers}"
+atoms = ["OW"]
+charges = [[-0.92], [-0.72]]
+correction = {{ powers = [1, 2], coefficients = ["-10 kJ/mol", "10 kJ/mol"] }}
+"""
 _BUCKINGHAM_PROJECT = """
 specs = ["buckingham.mdl"]
 
@@ -139,6 +161,20 @@ def with_restraints(plain: Input, folder: Path, count: int) -> Input:
     shutil.copytree(plain.folder, folder)
     pairs = [[1 + 6 * at, 4 + 6 * at] for at in range(count)]
     (folder / "mdl.toml").write_text(_RESTRAINED_PROJECT.format(pairs=pairs))
+    return Input(folder)
+
+
+def titrating(plain: Input, folder: Path, count: int) -> Input:
+    """So many waters become sites of three atoms, and twice as many and one more become buffers."""
+    shutil.copytree(plain.folder, folder)
+    waters = int(plain.file("gro").read_text().split("\n", 2)[1]) // 3
+    chosen = [
+        str(each)
+        for each in 1 + np.random.default_rng(0).choice(waters, 3 * count + 1, replace=False)
+    ]
+    (folder / "mdl.toml").write_text(
+        _TITRATING_PROJECT.format(sites=" ".join(chosen[:count]), buffers=" ".join(chosen[count:]))
+    )
     return Input(folder)
 
 

@@ -51,7 +51,7 @@ def add_constant_ph(add_command: Callable[..., argparse.ArgumentParser]) -> None
         help="from one state to another; default: 9, or fewer with more states",
     )
     calibrating.add_argument(
-        "--degree", type=whole_number(1, 20), default=5, metavar="N", help="default: 5"
+        "--degree", type=whole_number(1, 20), default=6, metavar="N", help="default: 6"
     )
 
 

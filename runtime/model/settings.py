@@ -205,6 +205,7 @@ class ConstantPh:
     window: int = 0
     interpolation: Literal["charges", "hamiltonian", "monopole"] = "charges"
     every: int = 50  # steps between rows of the lambdas
+    temperature: float | None = None  # if the atoms have no bath
 
     @property
     def ph(self) -> float:
@@ -285,11 +286,13 @@ class Settings:
 
     @property
     def temperature(self) -> float | None:
-        """Of the first bath, or else of a stochastic integrator."""
+        """Of the first bath, or else of a stochastic integrator, or else of the pH."""
         if self.thermostat:
             return self.thermostat.baths[0].temperature
         given = self.integrator.parameters.get("temperature")
-        return None if given is None else float(np.ravel(given)[0])
+        if given is None:
+            return self.constant_ph.temperature if self.constant_ph else None
+        return float(np.ravel(given)[0])
 
     @property
     def replica_grid(self) -> tuple[int, int, int]:

@@ -61,6 +61,8 @@ def apply_constant_ph(root: Table, settings: Settings, calibration_points: int |
     if "interpolation" in table:
         chosen = table.choice("interpolation", ("charges", "hamiltonian", "monopole"))
         draft.set(f"{SECTION}.interpolation", chosen, table.where("interpolation"))
+    if "temperature" in table:
+        draft.set(f"{SECTION}.temperature", table.scalar("temperature", TEMPERATURE, 0, above=True))
     if "every" in table:
         draft.set(f"{SECTION}.every", table.integer("every", 1))
     return draft.settings
@@ -140,13 +142,12 @@ def with_lambda_dynamics(
         return system, settings
     table, titratable, added = root.table(SECTION), system.titratable, list[ListedTerm]()
     _refuse_others(table, system, settings)
-    if "temperature" in table and settings.temperature:
+    if "temperature" in table and replace(settings, constant_ph=None).temperature:
         table.fail("temperature", "the lambdas have the temperature of the atoms' bath")
-    if not ("temperature" in table or settings.temperature):
+    if not (temperature := settings.temperature):
         table.fail(
             "", "a pH needs a temperature", 'use a thermostat, or give temperature = "300 K" here'
         )
-    temperature = settings.temperature or table.scalar("temperature", TEMPERATURE, 0, above=True)
     if settings.constant_ph.interpolation != "charges":
         added, internal = internal_terms(system, settings, box, library)
         system = replace(

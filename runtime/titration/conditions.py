@@ -45,6 +45,7 @@ def mismatches(system: System, settings: Settings, given_charges: Floats) -> Ite
     assert system.titratable and settings.constant_ph
     calibrated = system.titratable.sites[0] if settings.constant_ph.held else None
     for site in {site.kind: site for site in reversed(system.titratable.sites)}.values():
+        name = "the buffer" if site is system.titratable.buffers else site.name
         correction, own = site.kind.correction, conditions_of(site, system, settings)
         is_like_a_state = (
             np.isclose(site.kind.charges, given_charges[site.atoms[0]], atol=1e-3).all(axis=1).any()
@@ -58,7 +59,7 @@ def mismatches(system: System, settings: Settings, given_charges: Floats) -> Ite
             continue
         if not correction:
             yield (
-                f"{site.name} has no correction, so the force field's own free energy shifts each pKa"
+                f"{name} has no correction, so the force field's own free energy shifts each pKa"
                 "\n  help: find one with `mdl calibrate`"
             )
         elif changed := [
@@ -67,6 +68,6 @@ def mismatches(system: System, settings: Settings, given_charges: Floats) -> Ite
             if own.get(key, value) != value
         ]:
             yield (
-                f"the correction of {site.name} was found under other settings: {'; '.join(changed)}"
+                f"the correction of {name} was found under other settings: {'; '.join(changed)}"
                 "\n  help: run `mdl calibrate` with these"
             )

@@ -1,17 +1,14 @@
 """Sets of replicas: their ensembles, their restarts, and their spreading over ranks."""
 
-import os
 import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from mdl.runtime.ensemble.exchange import partner_of, round_trips
 from support import wells
-from support.paths import MDL, edit
+from support.paths import edit
+from support.ranks import on_ranks
 from support.targets import DEVICE_NAME
 from support.wells import BOLTZMANN, LANGEVIN, THERMAL, stiffening, table, well
 
@@ -24,16 +21,6 @@ temperatures = ["300 K", "420 K"]
 windows = true
 exchange_every = 20
 """
-
-
-def on_ranks(*arguments, second=()):
-    launcher = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    own = [*MDL, "run", *map(str, arguments)]
-    loopback = os.environ | {"UCX_TLS": "self,sm", "FI_PROVIDER": "shm"}
-    job = [launcher, "-n", "1", *own, ":", "-n", "1", *own, *second]
-    return subprocess.run(
-        job, capture_output=True, text=True, timeout=200, env=loopback, check=False
-    )
 
 
 def contents(out):

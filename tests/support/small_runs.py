@@ -35,6 +35,20 @@ def sites_and_pressure():
         assert main(["run", *map(str, flags), "--device", "opencl", "--out", f"{name}/out"]) == 0
 
 
+def titration():
+    with tempfile.TemporaryDirectory() as name:
+        flags = alcohol.write(folder := Path(name))
+        (folder / "run.mdp").write_text(
+            "coulombtype = PME\nrcoulomb = 0.9\nrvdw = 0.9\nfourierspacing = 0.3\nnsteps = 1\n"
+        )
+        (folder / "mdl.toml").write_text(
+            '[constant_ph]\nph = 4\ntemperature = "300 K"\ninterpolation = "hamiltonian"\n'
+            '[[constant_ph.site]]\nselect = "resid 1 2"\natoms = ["C4", "O"]\n'
+            "charges = [[0, 0], [0, -0.1], [-0.1, 0]]\npka = [4, 4]"
+        )
+        assert main(["run", name, *map(str, flags), "--device", "opencl"]) == 0
+
+
 def droplets():
     baths = (Bath(300.0, 0.1),) * 3, (BathRange(SOLUTE, 0, 0), BathRange(SOLUTE + 24, 1, 2))
     for target, settings in [
@@ -58,4 +72,5 @@ if __name__ == "__main__":
     else:
         droplets()
         sites_and_pressure()
+        titration()
     lattice_sums()
