@@ -104,9 +104,9 @@ def load_project(
     if settings.periodic is False:
         start = replace(start, box=None)
     system, start, settings = reader.build(settings, read, start)
-    root.files_named.clear()
     given_charges, built_in = system.atoms.charges, len(system.listed_terms)
     system = with_sites(root.table(titration.SECTION), system, settings, read.blocks)
+    root.files_named.clear()
     system = attach_terms(system, root.tables("term"), library, start.box)
     settings = apply_dynamics(root, settings, system, library)
     settings = settings if replica is None else ensembles.at_temperature(settings, replica)
@@ -129,7 +129,7 @@ def load_project(
         {
             **reader.options,
             "pool": root.table("replicas").texts("pool"),
-            **titration.described(root, system),
+            **titration.described(root, system, settings),
         },
         [*reader.state_writers, *([partial(lambda_lines, sites.lambda_names)] if sites else [])],
         list(mismatches(system, settings, given_charges)) if sites else [],

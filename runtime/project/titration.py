@@ -176,11 +176,13 @@ def with_lambda_dynamics(
     return system, replace(settings, couplings=(*moving, *settings.couplings))
 
 
-def described(root: Table, system: System) -> dict[str, Any]:
+def described(root: Table, system: System, settings: Settings) -> dict[str, Any]:
     """What no setting holds, for a resumed run to compare."""
-    if not system.titratable:
+    if not (system.titratable and settings.constant_ph):
         return {}
-    kinds = dict.fromkeys(site.kind for site in system.titratable.sites)
+    kinds = list(dict.fromkeys(site.kind for site in system.titratable.sites))
+    if settings.constant_ph.held:  # it takes no part in its own calibration
+        kinds[0] = replace(kinds[0], correction=None)
     table = {key: value for key, value in root.table(SECTION).values.items() if key != "ph"}
     return {
         "the sites": repr((table, [list(definitions.definition_lines(kind)) for kind in kinds]))
