@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-opencl lint benchmark
+.PHONY: demo test test-opencl test-gromacs lint benchmark
 
 demo: .venv/core
 	cd examples/peptide && ../../$(BIN)/mdlc compile && ../../$(BIN)/mdl run --out "$$(mktemp -d out-XXXX)"
@@ -12,6 +12,9 @@ test: .venv/test
 
 test-opencl: .venv/test
 	MDL_TEST_DEVICE=opencl $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
+
+test-gromacs: .venv/test
+	$(BIN)/pytest -n auto --maxprocesses 4 -q -m gromacs
 
 benchmark: .venv/benchmark
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -1,6 +1,7 @@
 """Finds specs by name: in a user's files, or in the shipped library."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -30,6 +31,15 @@ def parse_module(source: Source) -> tuple[syntax.Item, ...]:
         return parse(source)
 
     return remember("syntax", (source.name, source.text), parse)
+
+
+def definition_of(spec: Spec) -> syntax.Definition:
+    items = parse_module(spec.span.source)
+    return next(
+        each
+        for each in items
+        if isinstance(each, syntax.Definition) and each.name.text == spec.name
+    )
 
 
 def parse_expression(source: Source) -> syntax.Expression:
@@ -92,6 +102,19 @@ class Library:
         library = Library()
         library.modules.append(Module(spec.span.source, Scope(), {spec.name: spec}))
         return library
+
+    def adopt(self, module: Module) -> None:
+        """Its specs take the place of any of the same names."""
+        kept = (
+            replace(
+                each, specs={n: spec for n, spec in each.specs.items() if n not in module.specs}
+            )
+            for each in self.modules
+        )
+        self.modules = [*kept, module]
+
+    def module_of(self, source: Source, folder: Path) -> Module:
+        return self._loader.check(source, folder)
 
     def own_sources(self) -> list[Source]:
         """The user's files, with those that they import."""

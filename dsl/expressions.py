@@ -28,6 +28,7 @@ from mdl.dsl.values import (
     Series,
     Value,
     from_components,
+    noted,
 )
 
 _UNIT_SCOPE = unit_scope()
@@ -55,7 +56,7 @@ class Evaluator:
     _rounds: int = 0
 
     def operand(self, expression: syntax.Expression, scope: Scope) -> Operand[Value]:
-        return Operand(self._evaluate(expression, scope), expression.span)
+        return noted(Operand(self._evaluate(expression, scope), expression.span))
 
     def let(self, statement: syntax.Let, scope: Scope) -> Value:
         return self.typed(self.operand(statement.value, scope), statement.type, statement.name.text)

@@ -224,5 +224,9 @@ class Program:
     resized: Callable[[Mapping[str, int]], "Program"] = field(repr=False)
 
     @property
+    def minimises(self) -> bool:
+        return any(report.name == "converged" for report in self.reports)
+
+    @property
     def hooks(self) -> list[str]:
         return [each.action.name for each in self.body if isinstance(each.action, Hook)]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
@@ -113,6 +115,25 @@ class Operand(Generic[V]):
         return self.span, self.value.phrase.removeprefix("a ").removeprefix("an ")
 
 
+_WATCHED: ContextVar[list[Operand[Value]] | None] = ContextVar("watched", default=None)
+
+
+@contextmanager
+def watching() -> Iterator[list[Operand[Value]]]:
+    """Collects what each name and expression turns out to be, while specs are checked."""
+    token = _WATCHED.set(found := list[Operand[Value]]())
+    try:
+        yield found
+    finally:
+        _WATCHED.reset(token)
+
+
+def noted(operand: Operand[Value]) -> Operand[Value]:
+    if (found := _WATCHED.get()) is not None:
+        found.append(operand)
+    return operand
+
+
 @dataclass(frozen=True)
 class Builtin(Value):
     arity: tuple[int, ...]  # the numbers of arguments it accepts
@@ -158,6 +179,7 @@ class Scope:
             )
         self.values[name.text], self.places[name.text] = value, name.span
         self.upcoming.pop(name.text, None)
+        noted(Operand(value, name.span))
 
     def frozen(self) -> Scope:
         """The scope as it stands now, for a function that is defined at this point."""

@@ -4,15 +4,36 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from tqdm import tqdm
 
 from mdl.compiler.target import Target
+from mdl.runtime.analysis.protonation import Protonation
 from mdl.runtime.dynamics.simulation import Sample
 from mdl.runtime.dynamics.single_point import Evaluator
 from mdl.runtime.errors import InputError, Location
 from mdl.runtime.formats.frames import read_frames
+from mdl.runtime.model.arrays import Floats
+from mdl.runtime.model.system import System
+from mdl.runtime.model.titration import LAMBDAS
 from mdl.runtime.output import energy_files, folder, summary, term_files
 from mdl.runtime.project.loading import Project
+
+
+def _lambdas_by_step(system: System, out: Path) -> dict[int, Floats] | None:
+    """Those of titratable sites that move, from the run that made the trajectory."""
+    if not system.titratable or all(site.is_fixed for site in system.titratable.proper_sites):
+        return None
+    columns, names = Protonation.read(out).columns, system.titratable.lambda_names
+    for name in (name for name in names if name not in columns):
+        raise InputError(f"there is no column `{name}`", Location(out / folder.PROTONATION, 1))
+    return dict(
+        zip(
+            columns["step"].astype(int).tolist(),
+            np.column_stack([columns[name] for name in names]),
+            strict=True,
+        )
+    )
 
 
 def rerun(
@@ -34,6 +55,7 @@ def rerun(
             file=sys.stderr,
         )
     units: dict[str, str] = {}
+    lambdas = _lambdas_by_step(system, trajectory.parent)
     with folder.claimed(out):
         folder.require_fresh(folder.results_in(out), overwrite)
         for number, (step, time, frame) in enumerate(
@@ -47,6 +69,13 @@ def rerun(
                 path.unlink()
             field.place(frame if is_periodic else replace(frame, box=None))
             field.workspace["time"] = time
+            if lambdas is not None:
+                if step not in lambdas:
+                    raise InputError(
+                        f"there are no lambdas for step {step}",
+                        Location(trajectory.parent / folder.PROTONATION),
+                    )
+                field.workspace[LAMBDAS] = lambdas[step]
             energies = evaluator.evaluate(number - 1, step).energies
             for listed in field.listed:
                 term_files.append_reports(out, listed, step, time)

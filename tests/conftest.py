@@ -44,13 +44,27 @@ def command(capsys):
     """Runs `mdl ...` or `mdlc ...` in this process, and gives its status, output and errors."""
 
     def run(program, *arguments):
-        analyses = "profile", "free-energy", "reweight"
-        if not {"--device", "--emit", "--simd", "devices", *analyses} & set(arguments):
+        has_device = {"compile", "check", "run", "energy", "rerun", "titrate", "calibrate"}
+        if has_device & set(arguments[:2]) and not {"--device", "--emit", "--simd"} & set(
+            arguments
+        ):
             arguments = (*arguments, "--device", DEVICE_NAME)
         try:
             status = {"mdl": mdl, "mdlc": mdlc}[program].main(list(map(str, arguments)))
         except SystemExit as stop:
             status = stop.code
         return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def succeeding(command):
+    """Likewise for `mdl`, which must succeed. Gives its output and its errors."""
+
+    def run(*arguments):
+        status, output, error = command("mdl", *arguments)
+        assert status == 0, error
+        return output, error
 
     return run

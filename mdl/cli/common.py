@@ -9,11 +9,11 @@ from functools import partial
 from importlib.metadata import version
 
 from mdl.compiler.errors import DeviceError
-from mdl.compiler.opencl.machine import device
-from mdl.compiler.target import Precision, Target, processor
+from mdl.compiler.target import Precision, Target
 from mdl.dsl.diagnostics import UserError
 from mdl.runtime.errors import InputError, SimulationError
 from mdl.runtime.formats.text import to_real
+from mdl.runtime.targets import target_named
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
 
@@ -37,16 +37,9 @@ def add_target_options(
 
 
 def target_of(options: argparse.Namespace, precision: Precision | None = None) -> Target:
-    kind, numbered, number = options.device.partition(":")
-    simd, precision = getattr(options, "simd", None), precision or options.precision
-    if options.device == "cpu":
-        return Target(processor(simd), precision)
-    if kind != "opencl" or (numbered and not (number.isascii() and number.isdecimal())):
-        hint = "use cpu, opencl, or opencl:N with a number from `mdl devices`"
-        raise InputError(f"unknown device `{options.device}`", hint=hint)
-    if simd:
-        raise InputError("--simd has no meaning with --device opencl")
-    return Target(processor(), precision, device(int(number[:9] or 0)))
+    return target_named(
+        options.device, precision or options.precision, getattr(options, "simd", None)
+    )
 
 
 def whole_number(low: int, high: int) -> Callable[[str], int]:
@@ -64,10 +57,23 @@ def number(text: str) -> float:
     return value
 
 
+def positive(text: str) -> float:
+    if not (value := amount(text)):
+        raise argparse.ArgumentTypeError(f"`{text}` is not above zero")
+    return value
+
+
 def amount(text: str) -> float:
     if (value := to_real(text)) is None or value < 0:
         raise argparse.ArgumentTypeError(f"`{text}` is not a number of at least zero")
     return value
+
+
+def assigned(text: str) -> tuple[str, str]:
+    name, _, value = text.rpartition("=")
+    if not (name and value):
+        raise InputError(f"`{text}` must have the form NAME=VALUE")
+    return name.strip(), value.strip()
 
 
 def execute(parser: argparse.ArgumentParser, arguments: Sequence[str] | None) -> int:

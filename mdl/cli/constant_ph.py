@@ -2,21 +2,22 @@
 
 import argparse
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from mdl.cli.common import DONE, amount, number, whole_number
-from mdl.cli.running import add_run_options, inputs, on_every_rank, run_project
+from mdl.cli.running import add_run_options, inputs, loader, on_every_rank, run_stages
 from mdl.runtime.analysis.calibration import calibrate, checked_powers
 from mdl.runtime.analysis.common import BLOCKS
 from mdl.runtime.analysis.titration import titrate
 from mdl.runtime.ensemble.world import World
-from mdl.runtime.errors import InputError
+from mdl.runtime.errors import InputError, Location
 from mdl.runtime.output.checkpoint import read_checkpoint
-from mdl.runtime.output.folder import replica_folder
-from mdl.runtime.output.inputs import describe_inputs, require_same_inputs
-from mdl.runtime.project.loading import Project, load_project
-from mdl.runtime.project.tables import Table
+from mdl.runtime.output.folder import last_stage, replica_folder
+from mdl.runtime.output.inputs import changed_inputs, describe_inputs
+from mdl.runtime.project.loading import FILES, Project, Variant
+from mdl.runtime.project.stages import Stage, stages_of
 from mdl.runtime.project.titration import SECTION
 
 
@@ -55,21 +56,20 @@ def add_constant_ph(add_command: Callable[..., argparse.ArgumentParser]) -> None
     )
 
 
-def _project(
-    options: argparse.Namespace, **keys: object
-) -> tuple[Table, dict[str, list[Path]], Path]:
-    """With these keys of [replicas], of which None takes one out."""
+def _stages(
+    options: argparse.Namespace, out: str, **replicas: object
+) -> tuple[list[Stage], dict[str, list[Path]]]:
+    """The last gets these keys of [replicas], of which None takes one out."""
     root, flags, folder = inputs(options)
-    if root is None or SECTION not in root:
-        raise InputError(
-            f"this needs an mdl.toml with a section [{SECTION}]", root.where() if root else None
-        )
-    replicas = {
+    *earlier, last = stages_of(root, options.out or folder / out)
+    if SECTION not in last.root:
+        raise InputError(f"this needs an mdl.toml with a section [{SECTION}]", root.where())
+    keys = {
         key: value
-        for key, value in (root.table("replicas").values | keys).items()
+        for key, value in (last.root.table("replicas").values | replicas).items()
         if value is not None
     }
-    return root.with_value("replicas", replicas), flags, folder
+    return [*earlier, replace(last, root=last.root.with_value("replicas", keys))], flags
 
 
 def _refuse_idle(options: argparse.Namespace, *flags: str) -> None:
@@ -88,41 +88,47 @@ def _require_rows(project: Project, skip: float) -> None:
 
 
 def _titrate(world: World, options: argparse.Namespace) -> int:
-    _refuse_idle(options, "ph", "exchange_every", "steps", "threads")
+    _refuse_idle(options, "ph", "exchange_every", "steps", "threads", *FILES)
     if options.fit_only:
-        out = options.out or (options.folder or Path()) / "out"
+        out = options.out or inputs(options)[2] / "out"
     else:
         given = {} if options.exchange_every is None else {"exchange_every": options.exchange_every}
-        root, flags, folder = _project(options, **given)
-        root = root.with_value(
-            SECTION, root.table(SECTION).values | ({"ph": options.ph} if options.ph else {})
+        (*earlier, last), flags = _stages(options, "out", **given)
+        ladder = {"ph": options.ph} if options.ph else {}
+        last = replace(
+            last, root=last.root.with_value(SECTION, last.root.table(SECTION).values | ladder)
         )
-        load, out = (
-            partial(load_project, root, flags, steps=options.steps),
-            options.out or folder / "out",
-        )
-        _require_rows(first := load(0), options.skip)
-        run_project(world, options, load, first, out)
+        variant, out = Variant(steps=options.steps), last.out
+        _require_rows(loader(replace(last, start=None), flags, variant)(0), options.skip)
+        run_stages(world, options, [*earlier, last], flags, variant)
     if world.rank == 0:
-        titrate([out], options.skip, out)
+        titrate([out], options.skip, last_stage(out))
     return DONE
 
 
 def _calibrate(world: World, options: argparse.Namespace) -> int:
     _refuse_idle(options, "steps", "threads")
-    root, flags, folder = _project(options, exchange_every=None, exchange_from=None, rescale=None)
-    load = partial(
-        load_project, root, flags, steps=options.steps, calibration_points=options.points
+    stages, flags = _stages(
+        options, "calibration", exchange_every=None, exchange_from=None, rescale=None
     )
-    first, out = load(0), options.out or folder / "calibration"
-    checked_powers(first, options.degree)
+    last, variant = stages[-1], Variant(steps=options.steps, calibration_points=options.points)
+    checked_powers(
+        first := loader(last if options.fit_only else replace(last, start=None), flags, variant)(0),
+        options.degree,
+    )
     if options.fit_only:  # the conditions that it records must be those of the runs
-        require_same_inputs(
-            read_checkpoint(own := replica_folder(out, 0)), describe_inputs(first), own
+        changed = changed_inputs(
+            read_checkpoint(replica_folder(last.out, 0)), describe_inputs(first)
         )
+        if changed:
+            raise InputError(
+                f"these runs differ from this input in {changed[0]}",
+                Location(last.out),
+                "give the same --points, or run them again",
+            )
     else:
         _require_rows(first, options.skip)
-        run_project(world, options, load, first, out)
+        run_stages(world, options, stages, flags, variant)
     if world.rank == 0:
-        calibrate(first, out, options.skip, options.degree)
+        calibrate(first, last.out, options.skip, options.degree)
     return DONE

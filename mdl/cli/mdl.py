@@ -9,9 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mdl.cli.analyses import add_analyses
+from mdl.cli.analyse import add_analyse
+from mdl.cli.build import add_build
 from mdl.cli.common import (
     DONE,
+    amount,
     execute,
     new_parser,
     target_of,
@@ -23,32 +25,45 @@ from mdl.cli.running import (
     inputs,
     load_one,
     on_every_rank,
-    run_project,
+    run_stages,
 )
+from mdl.cli.thermodynamics import add_thermodynamics
 from mdl.compiler.opencl.machine import devices
 from mdl.compiler.target import processor
-from mdl.dsl.diagnostics import UserError
+from mdl.dsl.diagnostics import UserError, suggest
+from mdl.runtime.analysis.report import write_report
 from mdl.runtime.dynamics.single_point import single_point
 from mdl.runtime.engine.workspace import available_cores
 from mdl.runtime.ensemble.world import World
+from mdl.runtime.errors import InputError
 from mdl.runtime.project.loading import (
-    load_project,
+    Variant,
 )
+from mdl.runtime.project.stages import stages_of
 from mdl.runtime.rerun import rerun
+from mdl.runtime.setup.new_project import write_new_project
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = new_parser("mdl", "Runs molecular simulations.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
+    starting = commands.add_parser(
+        "init", help="make a small project to start from", allow_abbrev=False
+    )
+    starting.add_argument("folder", type=Path, metavar="NAME")
+    starting.set_defaults(command=_init)
+    add_build(commands.add_parser("build", help="set up a system: topology, box, solvent, ions"))
+
     running = commands.add_parser("run", help="run a simulation", allow_abbrev=False)
     add_run_options(running, "out")
     running.add_argument(
-        "--fin", type=Path, metavar="FILE", help="the final configuration: .cnf, .g96 or .gro"
+        "--fin", type=Path, metavar="FILE", help="the final configuration: .cnf, .g96, .gro or .pdb"
     )
     running.add_argument(
         "--windows", action="store_true", help="run every state of lambda, each as a replica"
     )
+    running.add_argument("--until", metavar="STAGE", help="the last stage to run")
     running.set_defaults(command=partial(on_every_rank, _run))
     energy = commands.add_parser(
         "energy", help="evaluate a configuration as it is", allow_abbrev=False
@@ -72,18 +87,59 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     again_on.set_defaults(command=_rerun)
 
+    add_analyse(commands.add_parser("analyse", help="measure structure, motion and more in a run"))
+    reporting = commands.add_parser(
+        "report", help="write a run's results as a web page", allow_abbrev=False
+    )
+    reporting.add_argument(
+        "folder", nargs="?", type=Path, default=Path("out"), metavar="DIR", help="default: out"
+    )
+    reporting.add_argument(
+        "--skip",
+        type=amount,
+        default=0.0,
+        metavar="PS",
+        help="of each run's start, for the averages",
+    )
+    reporting.set_defaults(command=_report)
     add_constant_ph(commands.add_parser)
-    add_analyses(commands.add_parser)
+    add_thermodynamics(commands.add_parser)
 
     listing = commands.add_parser("devices", help="list what --device can choose")
     listing.set_defaults(command=_devices)
     return execute(parser, arguments)
 
 
+def _init(options: argparse.Namespace) -> int:
+    write_new_project(options.folder)
+    print(
+        f"Its term is in {options.folder / 'terms.mdl'}. In that folder, try `mdlc check` and `mdl run`."
+    )
+    return DONE
+
+
 def _run(world: World, options: argparse.Namespace) -> int:
     root, flags, folder = inputs(options)
-    load = partial(load_project, root, flags, windows=options.windows, steps=options.steps)
-    run_project(world, options, load, load(0), options.out or folder / "out")
+    stages = stages_of(root, options.out or folder / "out")
+    if options.until:
+        if options.until not in (names := [each.name for each in stages if each.name]):
+            raise InputError(
+                f"there is no stage `{options.until}`", hint=suggest(options.until, names)
+            )
+        stages = stages[: names.index(options.until) + 1]
+    run_stages(
+        world,
+        options,
+        stages,
+        flags,
+        Variant(windows=options.windows, steps=options.steps),
+        options.fin,
+    )
+    return DONE
+
+
+def _report(options: argparse.Namespace) -> int:
+    print(f"The report is {write_report(options.folder, options.skip)}.")
     return DONE
 
 

@@ -7,12 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from mdl.cli.common import DONE, FAILED, add_target_options, execute, new_parser, target_of
+from mdl.cli.language_server import serve
+from mdl.cli.plot import add_plot
+from mdl.compiler import reference
 from mdl.compiler.ir.printer import format_kernel
 from mdl.compiler.library import Library
 from mdl.compiler.mathematics import format_spec
 from mdl.compiler.opencl.printer import prelude
 from mdl.compiler.standalone import compile_spec, kernels_of
 from mdl.compiler.target import INSTRUCTION_SETS, Abilities, Device, Target
+from mdl.dsl.diagnostics import suggest
 from mdl.dsl.modules import Spec
 from mdl.dsl.terms import Term
 from mdl.runtime.checking.check import check_term
@@ -46,7 +50,27 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     compiling.set_defaults(command=_compile)
     checking.set_defaults(command=_check)
+    add_plot(commands.add_parser("plot", help="draw a term's energy and force", allow_abbrev=False))
+    listing = commands.add_parser("list", help="show the library", allow_abbrev=False)
+    listing.add_argument("name", nargs="?", default="", metavar="NAME", help="or a part of one")
+    listing.add_argument("--markdown", action="store_true", help="as a page of the manual")
+    listing.set_defaults(command=_list)
+    commands.add_parser("lsp", help="serve an editor").set_defaults(command=_serve)
     return execute(parser, arguments)
+
+
+def _list(options: argparse.Namespace) -> int:
+    if not (found := reference.entries(options.name)):
+        hint = suggest(options.name, Library().names(), "`mdlc list` shows all of it")
+        raise InputError(f"the library has no `{options.name}`", hint=hint)
+    found = [each for each in found if each.name == options.name] or found
+    print(*(reference.as_markdown if options.markdown else reference.as_text)(found), sep="\n")
+    return DONE
+
+
+def _serve(_: argparse.Namespace) -> int:
+    serve()
+    return DONE
 
 
 def _is_project(options: argparse.Namespace) -> bool:

@@ -3,7 +3,9 @@
 import argparse
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,17 +21,22 @@ from mdl.cli.common import (
 from mdl.runtime.engine.workspace import available_cores
 from mdl.runtime.ensemble.job import run_job
 from mdl.runtime.ensemble.world import World
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.output import folder
+from mdl.runtime.output.checkpoint import read_checkpoint
+from mdl.runtime.output.inputs import describe_inputs, require_same_inputs
 from mdl.runtime.project.loading import (
     FILES,
     PROJECT_FILE,
     Project,
+    Variant,
     load_project,
     read_project_file,
 )
+from mdl.runtime.project.stages import Stage
 from mdl.runtime.project.tables import Table
 from mdl.runtime.run import RunOptions
-
-_FEWEST_ATOMS_A_THREAD = 400
+from mdl.runtime.targets import useful_threads
 
 
 def add_inputs(parser: argparse.ArgumentParser) -> None:
@@ -51,28 +58,28 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
     add_target_options(parser)
 
 
-def inputs(options: argparse.Namespace) -> tuple[Table | None, dict[str, list[Path]], Path]:
+def inputs(options: argparse.Namespace) -> tuple[Table, dict[str, list[Path]], Path]:
     """The mdl.toml, the file flags, and the project's folder."""
-    flags = {name: path for name in FILES if (path := getattr(options, name))}
+    flags = {name: path for name in FILES if (path := getattr(options, name, None))}
     has_own_system = options.folder is None and "topo" in flags
     if has_own_system and Path(PROJECT_FILE).is_file():
         print(
             f"note: with --topo and no FOLDER, the {PROJECT_FILE} here is not read", file=sys.stderr
         )
-    root = None if has_own_system else read_project_file(options.folder or Path())
-    return root, flags, Path() if root is None else root.where().path.parent
-
-
-def useful_threads(project: Project, cores: int) -> int:
-    return max(min(cores, len(project.system.atoms) // _FEWEST_ATOMS_A_THREAD), 1)
+    root = (
+        Table({}, Path(PROJECT_FILE))
+        if has_own_system
+        else read_project_file(options.folder or Path())
+    )
+    return root, flags, root.where().path.parent
 
 
 def load_one(options: argparse.Namespace) -> tuple[Project, Path, int]:
     """The project, its folder, and the number of threads."""
-    root, flags, folder = inputs(options)
+    root, flags, home = inputs(options)
     project = load_project(root, flags)
     warn(project)
-    return project, folder, options.threads or useful_threads(project, available_cores())
+    return project, home, options.threads or useful_threads(len(project.system.atoms))
 
 
 def warn(project: Project) -> None:
@@ -116,22 +123,105 @@ def on_every_rank(
     return status
 
 
+def loader(
+    stage: Stage, flags: Mapping[str, list[Path]], variant: Variant
+) -> Callable[[int], Project]:
+    own = replace(variant, seed_offset=stage.seed_offset)
+    return lambda replica: load_project(
+        stage.root, stage.flags(flags), replace(own, replica=replica)
+    )
+
+
 def run_project(
     world: World,
     options: argparse.Namespace,
     load: Callable[[int], Project],
     first: Project,
-    out: Path,
+    run: RunOptions,
 ) -> None:
     if world.rank == 0:
         warn(first)
     # A replica's bits depend on its threads, so those must not depend on the number of ranks.
     cores = 1 if first.settings.replica_count > 1 else available_cores() // world.on_this_machine
-    threads, final = options.threads or useful_threads(first, cores), getattr(options, "fin", None)
-    run_job(
-        load,
-        first,
-        target_of(options),
-        RunOptions(out, threads, final, options.resume, options.overwrite),
-        world,
-    )
+    threads = options.threads or useful_threads(len(first.system.atoms), cores)
+    run_job(load, first, target_of(options), replace(run, threads=threads), world)
+
+
+def run_stages(
+    world: World,
+    options: argparse.Namespace,
+    stages: Sequence[Stage],
+    flags: Mapping[str, list[Path]],
+    variant: Variant,
+    final: Path | None = None,
+) -> None:
+    """The variant and `final` are for the last. A mistake in any is found before the first starts."""
+    variants = [*[Variant()] * (len(stages) - 1), variant]
+    if not stages[0].name:
+        for path in folder.stage_folders(stages[0].out)[:1]:
+            raise InputError(
+                "there are stages in this folder", Location(path.parent), "choose another --out"
+            )
+    else:
+        _prepare_stages(world, options, stages, flags, variants)
+    for stage, own in zip(stages, variants, strict=True):
+        is_last, has_begun = (
+            stage is stages[-1],
+            bool(folder.results_in(stage.out) or folder.replica_folders(stage.out)),
+        )
+        if not is_last and (stage.out / folder.FINAL).exists() and options.resume:
+            continue
+        if stage.name and world.rank == 0:
+            print(f"Stage {stage.name}", flush=True)
+        world.gather(None)  # all have looked at the folder before any writes to it
+        load, resumes = loader(stage, flags, own), options.resume and (has_begun or not stage.name)
+        run_project(
+            world,
+            options,
+            load,
+            load(0),
+            RunOptions(stage.out, 1, final if is_last else None, resumes, options.overwrite),
+        )
+        world.gather(None)
+
+
+def _prepare_stages(
+    world: World,
+    options: argparse.Namespace,
+    stages: Sequence[Stage],
+    flags: Mapping[str, list[Path]],
+    variants: Sequence[Variant],
+) -> None:
+    for stage, variant in zip(stages, variants, strict=True):
+        project = loader(replace(stage, start=None), flags, variant)(0)
+        if project.settings.replica_count > 1 and stage is not stages[-1]:
+            stage.root.fail(
+                "replicas",
+                f"only the last stage can be a set of replicas, and `{stage.name}` is one",
+            )
+        if options.resume and stage is not stages[-1] and (stage.out / folder.FINAL).exists():
+            done = loader(stage, flags, variant)(0)
+            require_same_inputs(read_checkpoint(stage.out), describe_inputs(done), stage.out)
+    out = stages[0].out.parent
+    earlier = [
+        each
+        for stage in (out, *folder.stage_folders(out))
+        for each in (stage, *folder.replica_folders(stage))
+    ]
+    results = [path for each in earlier for path in folder.results_in(each)]
+    folder.require_fresh(results, options.overwrite or options.resume)
+    if options.resume and not folder.stage_folders(out):
+        raise InputError("cannot resume: there are no stages here", Location(out))
+    inputs = {path.resolve() for paths in project.files.values() for path in paths}
+    for path in (each for each in results if options.overwrite and each.resolve() in inputs):
+        raise InputError(
+            "the run would overwrite its own input", Location(path), "choose another --out"
+        )
+    world.gather(None)
+    if options.overwrite and world.rank == 0:  # or a later stage could be taken for this run's
+        with ExitStack() as stack:
+            for each in earlier:
+                stack.enter_context(folder.claimed(each))
+            for each in earlier:
+                folder.clear(each)
+    world.gather(None)

@@ -63,9 +63,11 @@ def checked_powers(project: Project, degree: int) -> Ints:
 
 
 def _slopes(run: Protonation, titratable: Titratable) -> Floats:
-    """By row and lambda, along the path on which the buffers keep the total charge."""
+    """By row and lambda, along the path that the constraints allow."""
     site, names, changes = titratable.sites[0], titratable.lambda_names, titratable.charge_changes
     slopes = np.column_stack([run.columns[f"dvdl_{names[at]}"] for at in site.later_places])
+    if site.kind.lambda_count > 1:  # the first state gives way to the others
+        slopes -= run.columns[f"dvdl_{names[0]}"][:, None]
     if titratable.buffers and titratable.proper_sites:
         slopes -= np.outer(
             run.columns[f"dvdl_{names[-1]}"], changes[site.later_places] / changes[-1]

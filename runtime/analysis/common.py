@@ -1,5 +1,7 @@
 """What the analyses share: errors from blocks, the temperature of runs, and their files of results."""
 
+import csv
+import io
 import logging
 import sys
 import warnings
@@ -12,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mdl.runtime.errors import InputError, Location
+from mdl.runtime.extras import optional
 from mdl.runtime.model.arrays import Flags, Floats
 from mdl.runtime.output.checkpoint import read_checkpoint
 from mdl.runtime.output.files import write_atomically
@@ -70,25 +73,28 @@ def temperature_of(folders: Sequence[Path], hint: str = "give it with --temperat
 
 
 def pymbar() -> Any:
-    if not find_spec("pymbar"):
-        raise InputError("this needs pymbar", hint='install the extra "free-energy"')
     logging.getLogger("pymbar").setLevel(logging.ERROR)  # it advises on JAX at every import
-    with warnings.catch_warnings(action="ignore"):
-        import pymbar
-
-    return pymbar
+    return optional("pymbar", "free-energy")
 
 
-def write_table(path: Path, columns: Mapping[str, Iterable[float]]) -> None:
+def write_table(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
     if path.parent.is_file():
         raise InputError(
             "this is a file, and cannot be the folder for the results", Location(path.parent)
         )
     path.parent.mkdir(parents=True, exist_ok=True)
-    rows = (
-        ",".join(f"{value:.7g}" for value in row) for row in zip(*columns.values(), strict=True)
+    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
+        map(_cell, row) for row in rows
     )
-    write_atomically(path, "\n".join([",".join(columns), *rows, ""]).encode())
+    write_atomically(path, text.getvalue().encode())
+
+
+def _cell(value: Any) -> str:
+    """A spreadsheet would take some texts for formulas."""
+    if isinstance(value, str):
+        return "'" * value.lstrip().startswith(tuple("=+-@")) + value
+    return str(value) if isinstance(value, int | np.integer) else f"{value:.7g}"
 
 
 def write_plot(path: Path, panels: int, draw: Callable[..., None]) -> None:
@@ -96,9 +102,23 @@ def write_plot(path: Path, panels: int, draw: Callable[..., None]) -> None:
     if not find_spec("matplotlib"):
         print('note: for a plot, install the extra "plot"', file=sys.stderr)
         return
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(5.5 * panels, 4), layout="constrained")
-    draw(*figure.subplots(1, panels, squeeze=False)[0])
-    figure.savefig(path, dpi=150)
+    write_atomically(path, picture(panels, draw))
     print(f"Its plot is {path}.")
+
+
+def picture(panels: int, draw: Callable[..., None], columns: int = 3) -> bytes:
+    """As a PNG. A label may hold a user's text, and so is never read as mathematics."""
+    matplotlib, shape = (
+        optional("matplotlib", "plot"),
+        (-(-panels // columns), min(panels, columns)),
+    )
+    with (
+        matplotlib.rc_context({"text.parse_math": False}),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        figure = optional("matplotlib.figure", "plot").Figure(
+            figsize=(5.5 * shape[1], 4 * shape[0]), layout="constrained"
+        )
+        draw(*(figure.add_subplot(*shape, at + 1) for at in range(panels)))
+        figure.savefig(content := io.BytesIO(), format="png", dpi=120)
+    return content.getvalue()

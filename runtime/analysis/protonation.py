@@ -8,8 +8,7 @@ import numpy as np
 
 from mdl.runtime.analysis.common import late_rows
 from mdl.runtime.errors import InputError, Location
-from mdl.runtime.formats.fields import table_of_numbers
-from mdl.runtime.formats.text import read_text
+from mdl.runtime.formats.tables import read_columns
 from mdl.runtime.model.arrays import Floats, Ints
 from mdl.runtime.model.titration import BUFFERS
 from mdl.runtime.output.folder import PROTONATION
@@ -31,17 +30,13 @@ class Protonation:
                 Location(folder),
                 "is it of a run at constant pH?",
             )
-        header, *lines = read_text(path).rstrip().split("\n")
-        names = [name.strip() for name in header.split(",")]
-        if names[:2] != ["step", "time"] or not all(
-            name.replace(".", "_").isidentifier() for name in names
-        ):
+        columns = read_columns(path, "step", "time")
+        if not all(name.replace(".", "_").isidentifier() for name in columns):
             raise InputError(
                 "the first line must name the columns as mdl wrote them", Location(path, 1)
             )
-        table = table_of_numbers(path, [*enumerate(lines, 2)], len(names), ",")
-        table = table if skip is None else table[late_rows(table[:, 1], skip, path)]
-        return Protonation(dict(zip(names, table.T, strict=True)))
+        kept = slice(None) if skip is None else late_rows(columns["time"], skip, path)
+        return Protonation({name: each[kept] for name, each in columns.items()})
 
     @property
     def sites(self) -> dict[str, list[str]]:

@@ -14,7 +14,6 @@ from mdl.runtime.analysis.common import Kept, with_errors, write_plot, write_tab
 from mdl.runtime.analysis.protonation import Protonation, transitions
 from mdl.runtime.errors import InputError, Location
 from mdl.runtime.model.arrays import Floats, Ints
-from mdl.runtime.output.files import write_atomically
 from mdl.runtime.output.folder import with_replicas
 
 _ENOUGH_TRANSITIONS = 50  # for an error of about 0.12 in a pKa
@@ -111,19 +110,16 @@ def titrate(folders: Sequence[Path], skip: float, out: Path) -> None:
     for each in curves:
         columns |= {each.name: each.fractions[0], f"{each.name}_error": each.fractions[1]}
     write_table(out / "titration.csv", columns)
-    rows = [
-        ",".join(
-            [
-                each.name,
-                *(f"{n:.4g}" for n in (*each.pka, *each.hill)),
-                "" if each.transitions is None else str(each.transitions),
-            ]
-        )
-        for each in curves
-    ]
-    write_atomically(
+    fits = np.array([(*each.pka, *each.hill) for each in curves]).T
+    write_table(
         out / "pka.csv",
-        "\n".join(["site,pka,pka_error,hill,hill_error,transitions", *rows, ""]).encode(),
+        {
+            "site": [each.name for each in curves],
+            **dict(zip(("pka", "pka_error", "hill", "hill_error"), fits, strict=True)),
+            "transitions": [
+                "" if each.transitions is None else each.transitions for each in curves
+            ],
+        },
     )
     print(f"{'site':<12} {'pKa':>15} {'Hill coefficient':>17} {'transitions':>12}")
     for each in curves:
@@ -147,13 +143,13 @@ def _with_error(value: float, error: float) -> str:
 def _doubts(curve: Curve, ladder: Floats) -> Iterator[str]:
     if curve.transitions is None:
         return
-    if not ladder[0] - 0.5 <= curve.pka[0] <= ladder[-1] + 0.5:
+    if curve.transitions and not ladder[0] - 0.5 <= curve.pka[0] <= ladder[-1] + 0.5:
         side = "lower" if np.nansum(curve.fractions[0] - 0.5) > 0 else "higher"
         yield f"the pKa of {curve.name} is not within the ladder\n  help: add {side} pH values"
-    elif curve.transitions < _ENOUGH_TRANSITIONS:
+    if curve.transitions < _ENOUGH_TRANSITIONS:
         yield (
             f"{curve.name} has made only {curve.transitions} transitions: its error is uncertain"
-            "\n  help: run for longer, or lower its `barrier`"
+            "\n  help: run for longer, lower its `barrier`, or choose pH values nearer to its pKa"
         )
 
 

@@ -165,14 +165,21 @@ class Simulation:
             else dataclasses.replace(seen, velocities=saved["v"].T)
         )
 
-    def prepare(self) -> None:
+    def prepare(self, starts_terms: bool = True) -> None:
         """Draws velocities and applies the constraints, if the settings ask for it."""
         of_the_run, wanted = self._workspace["seed"].copy(), self.settings.start.seed
         self._workspace["seed"] = of_the_run if wanted == "same" else seed_or_random(wanted)
         with explaining(self.field, lambda: self.step):
             self._preparation.run()
         self._workspace["seed"] = of_the_run
-        self.field.start_terms()
+        if starts_terms:
+            self.field.start_terms()
+
+    def relist(self) -> None:
+        """After the configuration was changed from outside."""
+        self._workspace["stopped"] = 0
+        if self.field.pairs:
+            self.restore(self.state() | {"search_every": np.zeros((1, 1))})
 
     def advance(self, steps: int) -> None:
         if self.minimises:  # any step may turn out to be its last
@@ -216,7 +223,7 @@ class Simulation:
         workspace, step, state = self._workspace, int(state["step"][0, 0]), dict(state)
         searched = [name for name in ("x", "box", LAMBDAS) if name in state]
         if state.pop("search_every", self._search_every) != self._search_every:
-            # Another target has chosen another life for its lists, and so another buffer.
+            # The saved list is of no use: its life, and so its buffer, was another.
             state |= {f"{name}_at_search": state[name] for name in searched}
         if self.field.pairs and (age := step % self._search_every):
             for name in searched:

@@ -86,7 +86,7 @@ class Stepper:
 
     @property
     def minimises(self) -> bool:
-        return any(report.name == "converged" for report in self.linked.reports)
+        return any(program.minimises for program in self.programs)
 
     def has(self, kind: type) -> bool:
         return any(isinstance(each.action, kind) for each in self.linked.instructions)

@@ -19,6 +19,7 @@ from mdl.runtime.ensemble.world import World
 from mdl.runtime.errors import InputError, Location, SimulationError, StoppedError
 from mdl.runtime.output import checkpoint, folder
 from mdl.runtime.output.checkpoint import Checkpoint
+from mdl.runtime.output.structure import TOPOLOGY
 from mdl.runtime.progress import Progress, watching
 from mdl.runtime.project.loading import Project
 from mdl.runtime.run import Company, Run, RunOptions, refuse_early
@@ -156,7 +157,7 @@ def run_replicas(
 
 
 def _has_begun(out: Path) -> bool:
-    return any(path.name != folder.STRUCTURE for path in folder.results_in(out))
+    return any(path.name not in (folder.STRUCTURE, TOPOLOGY) for path in folder.results_in(out))
 
 
 def _in_threads(post: Post, workers: int, progress: Progress, work: Callable[[int], object]) -> str:

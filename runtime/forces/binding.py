@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from mdl.compiler.by_parameters import differentiated
 from mdl.compiler.derivatives import PARAMETER_KINDS, as_varying
 from mdl.compiler.end_states import AT_END, UNDECLARED, modified, perturbed
 from mdl.compiler.tables import Meaning, expand_calls, formula_meaning, spline_meaning
@@ -81,7 +82,7 @@ def bind(term: Term, use: ListedTerm | PairTerm, atoms: Atoms, table_offset: int
         values[f"table.{name}"] = np.array(layouts)[function.which if len(layouts) > 1 else 0]
         leaves = [parameter_leaf(f"table.{name}", at) for at in range(len(layouts[0]))]
         meanings[name] = partial(spline_meaning, leaves)
-    term = term.mapped(expand_calls(term.roots, meanings))
+    term = differentiated(term.mapped(expand_calls(term.roots, meanings)), use.parameters)
 
     varying = {name: value for name, value in values.items() if value.ndim > 1}
     sources = graph.inputs(term.roots)

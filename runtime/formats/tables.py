@@ -1,4 +1,4 @@
-"""Tabulated functions: lines of x, f(x) and, as in GROMACS, -df/dx."""
+"""Tables of numbers: functions, and the CSV files of a run."""
 
 import math
 from pathlib import Path
@@ -7,11 +7,13 @@ import numpy as np
 
 from mdl.compiler.tables import Spline
 from mdl.runtime.errors import InputError, Location
-from mdl.runtime.formats.fields import Fields
+from mdl.runtime.formats.fields import Fields, table_of_numbers
 from mdl.runtime.formats.text import read_text
+from mdl.runtime.model.arrays import Floats
 
 
 def read_table(path: Path, in_degrees: bool) -> Spline:
+    """Lines of x, f(x) and, as in GROMACS, -df/dx."""
     """Without the third column, the slopes are taken from the values."""
     rows, numbers = list[list[float]](), []
     for number, line in enumerate(read_text(path).split("\n"), 1):
@@ -42,3 +44,18 @@ def read_table(path: Path, in_degrees: bool) -> Spline:
         )
     unit = math.pi / 180 if in_degrees else 1.0
     return Spline.through(x[0] * unit, spacing * unit, values, slopes / unit)
+
+
+def read_columns(path: Path, *required: str) -> dict[str, Floats]:
+    """Of a CSV file of numbers, by the names in its first line."""
+    header, *lines = read_text(path).rstrip().split("\n")
+    names = [name.strip().strip('"') for name in header.split(",")]
+    for name in (
+        name for name in required if name not in [each.partition(" (")[0] for each in names]
+    ):
+        hint = "the first line must name the columns as mdl wrote them, with commas between"
+        raise InputError(f"there is no column `{name}`", Location(path, 1), hint)
+    if not lines:
+        raise InputError("there is no row in this file", Location(path, 1))
+    table = table_of_numbers(path, [*enumerate(lines, 2)], len(names), ",")
+    return dict(zip(names, table.T, strict=True))

@@ -12,6 +12,7 @@ from mdl.runtime.output.checkpoint import CURRENT, PREVIOUS
 from mdl.runtime.output.dhdl import DHDL
 from mdl.runtime.output.energy_files import ENERGIES, ENERGY_GROUPS, TENSORS
 from mdl.runtime.output.files import synchronise
+from mdl.runtime.output.structure import TOPOLOGY
 
 FINAL, FAILED, STRUCTURE, SUMMARY = "final.cnf", "failed.cnf", "structure.gro", "summary.txt"
 GROMOS_ENERGIES, LOWEST, TRANSITIONS, BLOCKS = (
@@ -20,6 +21,7 @@ GROMOS_ENERGIES, LOWEST, TRANSITIONS, BLOCKS = (
     "transitions.csv",
     "blocks.csv",
 )
+ANALYSIS, REPORT = "analysis", "report.html"
 OF_THE_END = (FINAL, FAILED, SUMMARY, BLOCKS)
 _ANALYSES = ("profile", "free_energy", "reweighted", "titration", "pka", "calibration")
 _SERIES = tuple(f"trajectory.{kind}" for kind in ("xtc", "dcd", "trr", "trc", "trv", "trf"))
@@ -54,13 +56,32 @@ def replica_folders(out: Path) -> list[Path]:
     return sorted(filter(results_in, found), key=lambda path: (len(path.name), path.name))
 
 
+def stage_folder(out: Path, number: int, name: str) -> Path:
+    return out / f"{number}_{name}"
+
+
+def stage_folders(out: Path) -> list[Path]:
+    """Those that hold results, in order."""
+    found = (path for path in out.glob("[1-9]*_*") if path.name.partition("_")[0].isdecimal())
+    return sorted(
+        (each for each in found if results_in(each) or replica_folders(each)),
+        key=lambda path: int(path.name.partition("_")[0]),
+    )
+
+
+def last_stage(out: Path) -> Path:
+    return out if results_in(out) else [out, *stage_folders(out)][-1]
+
+
 def with_replicas(folders: Iterable[Path]) -> list[Path]:
-    """The folder of a set stands for those of its replicas."""
-    return [each for folder in folders for each in replica_folders(folder) or [folder]]
+    """The folder of a set stands for those of its replicas, and that of stages for the last."""
+    return [
+        each for folder in map(last_stage, folders) for each in replica_folders(folder) or [folder]
+    ]
 
 
 def results_in(folder: Path) -> list[Path]:
-    names = (*_growing(folder), *OF_THE_END, STRUCTURE, CURRENT, PREVIOUS)
+    names = (*_growing(folder), *OF_THE_END, STRUCTURE, TOPOLOGY, CURRENT, PREVIOUS)
     return [folder / name for name in names if (folder / name).exists()]
 
 
@@ -97,6 +118,7 @@ def clear(folder: Path) -> None:
     if results := results_in(folder):
         for path in (
             *results,
+            folder / REPORT,
             *(folder / f"{name}.{kind}" for name in _ANALYSES for kind in ("csv", "png")),
         ):
             path.unlink(missing_ok=True)

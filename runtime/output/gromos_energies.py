@@ -37,7 +37,10 @@ def energy_lines(sample: Sample, system: System, freedom: Floats) -> Iterator[st
     lattice = (real + waves + surface).sum()
     springs = matrix("polarisation").sum()
     nonbonded = lj.sum() + field.sum() + lattice + springs
-    kinetic, physical = reports.get("kinetic", 0.0), bonded.sum() + nonbonded
+    kinetic, physical = (
+        reports.get("kinetic", 0.0) + reports.get("lambda_kinetic", 0.0),
+        bonded.sum() + nonbonded,
+    )
     totals = [
         kinetic + sample.energies.potential,
         kinetic,

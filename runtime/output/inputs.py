@@ -38,14 +38,17 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def require_same_inputs(checkpoint: Checkpoint, inputs: Mapping[str, Any], folder: Path) -> None:
+def changed_inputs(checkpoint: Checkpoint, inputs: Mapping[str, Any]) -> list[str]:
     """A setting that only one of the two knows is one that came with another release."""
-    changed = [
+    return [
         name if name.startswith("the ") else f"{name} (from {old} to {inputs[name]})"
         for name, old in checkpoint.inputs.items()
         if inputs.get(name, old) != old
     ]
-    if changed:
+
+
+def require_same_inputs(checkpoint: Checkpoint, inputs: Mapping[str, Any], folder: Path) -> None:
+    if changed := changed_inputs(checkpoint, inputs):
         message = f"cannot resume, since the input has changed: {', '.join(changed)}"
         raise InputError(
             message, Location(folder), "change it back, or start a new run from final.cnf"

@@ -28,6 +28,7 @@ from mdl.runtime.output import (
 )
 from mdl.runtime.output.files import write_atomically
 from mdl.runtime.output.inputs import describe_inputs
+from mdl.runtime.output.structure import Structure
 from mdl.runtime.output.trajectory import Frame, Trajectory, append_gromos_blocks
 from mdl.runtime.project.loading import Project
 
@@ -99,7 +100,9 @@ class Recorder:
 
     def start(self) -> None:
         folder.clear(self._out)
-        for shown in [shown for series, _, shown in self._series if series.positions_every][-1:]:
+        written = [shown for series, _, shown in self._series if series.positions_every][-1:]
+        Structure.of(self._simulation.system, *written).write(self._out)
+        for shown in written:
             # Viewers take the names of a trajectory's atoms from this.
             now, path = self._in_box(self._simulation.configuration), self._out / folder.STRUCTURE
             part = Configuration(now.positions[shown], None, now.box)

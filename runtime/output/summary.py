@@ -5,9 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from mdl.runtime.analysis.statistics import drift, error_of_mean
 from mdl.runtime.output.energy_files import read_table
-
-_BLOCKS = 5  # whose spread gives the error of an average
 
 
 def ns_per_day(simulated_ps: float, seconds: float) -> float:
@@ -19,15 +18,13 @@ def averages(path: Path, units: Mapping[str, str]) -> Iterator[str]:
     names, rows = read_table(path)
     if not len(rows):
         return
-    width, times = max(map(len, [*names, " " * 20])), rows[:, 1] - rows[:, 1].mean()
+    width = max(map(len, [*names, " " * 20]))
     title = f"{len(rows)} samples"
     yield f"{title:<{width}} {'average':>14} {'fluctuation':>12} {'error':>10} {'drift/ps':>11}"
     with np.errstate(invalid="ignore"):
         for name, column in list(zip(names, rows.T, strict=True))[2:]:
-            blocks = [block.mean() for block in np.array_split(column, _BLOCKS) if len(block)]
-            error = np.std(blocks) / np.sqrt(max(len(blocks) - 1, 1))
-            drift = times @ (column - column.mean()) / (times @ times or 1)
-            numbers = f"{column.mean():14.7g} {column.std():12.4g} {error:10.2g} {drift:11.3g}"
+            error, slope = error_of_mean(column), drift(rows[:, 1], column)
+            numbers = f"{column.mean():14.7g} {column.std():12.4g} {error:10.2g} {slope:11.3g}"
             yield f"{name:<{width}} {numbers}  {units.get(name, '')}".rstrip()
     yield ""
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from mdl.runtime.errors import InputError, Location
 from mdl.runtime.forces.listed import ListedForce
-from mdl.runtime.formats.fields import table_of_numbers
-from mdl.runtime.formats.text import read_text
+from mdl.runtime.formats.tables import read_columns
 from mdl.runtime.model.arrays import Floats
 
 PREFIX, SUFFIX = "term_", ".csv"
@@ -35,15 +34,10 @@ def append_reports(folder: Path, term: ListedForce, step: int, time: float) -> N
 
 def read_reports(path: Path) -> tuple[dict[str, Floats], dict[str, str]]:
     """The columns and their units, by name."""
-    header, *lines = read_text(path).rstrip().split("\n")
-    titles = [title.strip().removesuffix(")").partition(" (") for title in header.split(",")]
-    names = [name for name, _, _ in titles]
-    if missing := [name for name in ("step", "time", "instance", "energy") if name not in names]:
-        hint = "the first line must name the columns as mdl wrote them, with commas between"
-        raise InputError(f"there is no column `{missing[0]}`", Location(path, 1), hint)
-    if not (lines and all(map(str.isidentifier, names))):
-        raise InputError("this holds no reports of a term", Location(path, 1))
-    table = table_of_numbers(path, [*enumerate(lines, 2)], len(titles), ",")
-    return {name: each for (name, _, _), each in zip(titles, table.T, strict=True)}, {
-        n: unit for n, _, unit in titles
-    }
+    columns, units = dict[str, Floats](), dict[str, str]()
+    for title, values in read_columns(path, "step", "time", "instance", "energy").items():
+        name, _, unit = title.removesuffix(")").partition(" (")
+        if not name.isidentifier():
+            raise InputError("this holds no reports of a term", Location(path, 1))
+        columns[name], units[name] = values, unit
+    return columns, units

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from mdl.compiler.library import Library
 from mdl.runtime.errors import InputError, Location
+from mdl.runtime.formats.arrays import ArrayReader
+from mdl.runtime.formats.boxes import ConfigurationFile
 from mdl.runtime.formats.coordinates import read_coordinates
 from mdl.runtime.formats.gromacs.reader import GromacsReader
 from mdl.runtime.formats.gromos.reader import GromosReader
@@ -16,16 +18,25 @@ from mdl.runtime.formats.protonation import lambda_lines
 from mdl.runtime.formats.text import extension, read_text
 from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import Configuration, System
-from mdl.runtime.project import ensembles, titration
+from mdl.runtime.project import ensembles, plain_settings, titration
 from mdl.runtime.project.consistency import check_consistency
 from mdl.runtime.project.plain_dynamics import apply_dynamics
-from mdl.runtime.project.plain_settings import SECTIONS, apply_settings
+from mdl.runtime.project.plain_settings import apply_settings
 from mdl.runtime.project.sites import with_sites
 from mdl.runtime.project.tables import Table
 from mdl.runtime.project.terms import attach_terms
 from mdl.runtime.titration.conditions import mismatches
 
 PROJECT_FILE = "mdl.toml"
+SECTIONS = (
+    "specs",
+    "system",
+    "term",
+    "stage",
+    *plain_settings.SECTIONS,
+    *ensembles.SECTIONS,
+    titration.SECTION,
+)
 FILES = {
     "topo": "the topology",
     "conf": "the configuration",
@@ -64,6 +75,25 @@ class Project:
     warnings: Sequence[str] = ()
 
 
+@dataclass(frozen=True)
+class Variant:
+    """Which of the runs that an mdl.toml stands for, and what the command has changed."""
+
+    replica: int | None = None  # None: it is no replica
+    windows: bool = False
+    steps: int | None = None
+    calibration_points: int | None = None
+    seed_offset: int = 0
+
+
+@dataclass(frozen=True)
+class Inputs:
+    reader: GromacsReader | GromosReader | ArrayReader
+    library: Library
+    read: ConfigurationFile
+    files: Mapping[str, list[Path]]
+
+
 def read_project_file(path: Path) -> Table:
     """`path` is an mdl.toml, or the folder of one."""
     path = path if path.is_file() else path / PROJECT_FILE
@@ -71,7 +101,7 @@ def read_project_file(path: Path) -> Table:
         hint = "name a folder that has one, or give --topo, --conf and --input"
         raise InputError(f"there is no {PROJECT_FILE} here", Location(path.parent), hint)
     root = Table.read(path)
-    root.allow(("specs", "system", "term", *SECTIONS, *ensembles.SECTIONS, titration.SECTION))
+    root.allow(SECTIONS)
     return root
 
 
@@ -82,21 +112,33 @@ def spec_paths(root: Table) -> list[Path]:
 def load_project(
     root: Table | None,
     flags: Mapping[str, list[Path]],
-    replica: int | None = None,
-    windows: bool = False,
-    steps: int | None = None,
-    calibration_points: int | None = None,
+    variant: Variant = Variant(),
 ) -> Project:
-    """File flags take the place of the files that the mdl.toml names. Without a number, it is no replica."""
-    root = root or Table({}, Path(PROJECT_FILE), {}, (), [])
-    files = _files(root, {**flags, **_own_files(root.table("replicas"), replica or 0)})
-    library, reader = Library(spec_paths(root), read_text), _reader(files)
+    """File flags take the place of the files that the mdl.toml names."""
+    root = root or Table({}, Path(PROJECT_FILE))
+    return project_of(root, read_inputs(root, flags, variant.replica or 0), variant)
+
+
+def read_inputs(root: Table, flags: Mapping[str, list[Path]], replica: int = 0) -> Inputs:
+    files = named_files(root, {**flags, **_own_files(root.table("replicas"), replica)})
+    library = Library(spec_paths(root), read_text)
+    return Inputs(_reader(files), library, read_coordinates(files["conf"][0]), files)
+
+
+def project_of(
+    root: Table,
+    inputs: Inputs,
+    variant: Variant = Variant(),
+) -> Project:
+    reader, library, read, files = inputs.reader, inputs.library, inputs.read, inputs.files
+    replica, steps = variant.replica, variant.steps
     settings = titration.apply_constant_ph(
-        root, apply_settings(root, reader.settings), calibration_points
+        root, apply_settings(root, reader.settings), variant.calibration_points
     )
-    settings = ensembles.apply_ensemble(root, settings, windows, FILES)
+    settings = ensembles.apply_ensemble(root, settings, variant.windows, FILES)
+    if settings.seed is not None:
+        settings = replace(settings, seed=settings.seed + variant.seed_offset)
     settings = settings if replica is None else ensembles.in_window(settings, replica)
-    read = read_coordinates(files["conf"][0])
 
     start = read.configuration
     if settings.periodic and start.box is None:
@@ -136,10 +178,14 @@ def load_project(
     )
 
 
-def _reader(files: Mapping[str, list[Path]]) -> GromacsReader | GromosReader:
+def is_of_gromacs(topology: Path) -> bool:
     """Both programs call a topology .top, so its text must tell."""
-    text = read_text(files["topo"][0])
-    is_gromacs = bool(_GROMACS_LINE.search(text)) and not _GROMOS_LINE.search(text)
+    text = read_text(topology)
+    return bool(_GROMACS_LINE.search(text)) and not _GROMOS_LINE.search(text)
+
+
+def _reader(files: Mapping[str, list[Path]]) -> GromacsReader | GromosReader:
+    is_gromacs = is_of_gromacs(files["topo"][0])
     for path in files.get("input", ()):
         if extension(path) == (".imd" if is_gromacs else ".mdp"):
             message = (
@@ -162,7 +208,7 @@ def _own_files(table: Table, replica: int) -> dict[str, list[Path]]:
     }
 
 
-def _files(root: Table, flags: Mapping[str, list[Path]]) -> dict[str, list[Path]]:
+def named_files(root: Table, flags: Mapping[str, list[Path]]) -> dict[str, list[Path]]:
     table = root.table("system")
     table.allow(FILES)
     files = {

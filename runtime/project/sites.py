@@ -61,10 +61,23 @@ def with_sites(
             f"atom {system.atoms.describe(int(atom))} is in two sites",
             "make them one site with more states",
         )
-    if settings.constant_ph.held:
-        titratable = _held(
-            table, titratable, settings.constant_ph.held[settings.constant_ph.window]
+    for name in starts.keys() - {*titratable.lambda_names}:
+        table.fail(
+            "site",
+            f"the configuration has the lambda of a site `{name}`, and there is none",
+            "take it out of the block PROTONATION",
         )
+    if settings.constant_ph.held:
+        titratable, starts = (
+            _held(table, titratable, settings.constant_ph.held[settings.constant_ph.window]),
+            {},
+        )
+    if (
+        titratable.buffers
+        and titratable.proper_sites
+        and (settings.constant_ph.held or "lambda" not in table.table(BUFFERS))
+    ):
+        titratable = _balanced(table, titratable, starts)
     charges = system.atoms.charges.copy()
     charges[titratable.atoms] = titratable.charges_at(titratable.start)
     return replace(system, atoms=replace(system.atoms, charges=charges), titratable=titratable)
@@ -124,12 +137,17 @@ def _name(table: Table, atoms: Atoms, atom: int, earlier: list[Site]) -> str:
     return name
 
 
-def _start(table: Table, site: Site, saved: Mapping[str, float]) -> tuple[float, ...]:
+def _usual_start(site: Site, saved: Mapping[str, float]) -> tuple[float, ...]:
+    if all(name in saved for name in site.lambda_names):
+        return tuple(saved[name] for name in site.lambda_names)
     count = site.kind.lambda_count
+    return (0.5 * (site.name == BUFFERS),) if count == 1 else (1.0, *[0.0] * (count - 1))
+
+
+def _start(table: Table, site: Site, saved: Mapping[str, float]) -> tuple[float, ...]:
     if "lambda" not in table:
-        if all(name in saved for name in site.lambda_names):
-            return tuple(saved[name] for name in site.lambda_names)
-        return (0.5 * (site.name == BUFFERS),) if count == 1 else (1.0, *[0.0] * (count - 1))
+        return _usual_start(site, saved)
+    count = site.kind.lambda_count
     values = np.atleast_1d(table.quantity("lambda", NUMBER))
     if values.shape != (count,) or (count > 1 and abs(values.sum() - 1) > 1e-6):
         table.fail(
@@ -144,19 +162,27 @@ def _start(table: Table, site: Site, saved: Mapping[str, float]) -> tuple[float,
 
 
 def _held(table: Table, titratable: Titratable, lambdas: tuple[float, ...]) -> Titratable:
-    """The buffers take up what the site's first state would not have."""
     if len(titratable.proper_sites) > 1:
         table.fail(
             "site",
             f"a calibration is of one model compound, and here are {len(titratable.proper_sites)} sites",
         )
     first, *others = (replace(site, is_fixed=True) for site in titratable.sites)
-    changes = titratable.charge_changes
-    buffers = [
-        replace(each, start=(0.5 - float(changes[:-1] @ lambdas / changes[-1]),)) for each in others
-    ]
-    for each in (each for each in buffers if not LOWEST <= each.start[0] <= HIGHEST):
+    return Titratable((replace(first, start=lambdas), *others))
+
+
+def _balanced(table: Table, titratable: Titratable, saved: Mapping[str, float]) -> Titratable:
+    """The buffers make up for sites that are told to start elsewhere."""
+    *sites, buffers = titratable.sites
+    usual, changes = (
+        np.concatenate([_usual_start(each, saved) for each in titratable.sites]),
+        titratable.charge_changes,
+    )
+    start = float(usual[-1] - changes[:-1] @ (titratable.start - usual)[:-1] / changes[-1])
+    if not LOWEST - 0.05 < start < HIGHEST + 0.05:
         table.fail(
-            BUFFERS, f"{len(each.atoms)} buffers cannot take up the charge of this site", "add more"
+            BUFFERS,
+            f"{len(buffers.atoms)} buffers cannot take up the charge of these sites",
+            "add more",
         )
-    return Titratable((replace(first, start=lambdas), *buffers))
+    return Titratable((*sites, replace(buffers, start=(start,))))

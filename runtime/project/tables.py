@@ -4,6 +4,7 @@ import math
 import re
 import tomllib
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -33,18 +34,20 @@ _HEADER = re.compile(r"\s*(\[\[?)\s*([A-Za-z_][\w.]*)\s*\]")
 _ASSIGNED = re.compile(r"""\s*["']?([\w-]+)["']?\s*[=.]""")
 
 
+@dataclass(frozen=True)
 class Table:
-    def __init__(
-        self, values: dict[str, Any], path: Path, lines: dict[Key, int], key: Key, named: list[Path]
-    ) -> None:
-        self.values, self._path, self._lines, self._key = values, path, lines, key
-        self.files_named = named  # by this table and all others of its file
+    values: dict[str, Any]
+    _path: Path
+    _lines: dict[Key, int] = field(default_factory=dict)
+    _key: Key = ()
+    files_named: list[Path] = field(default_factory=list)  # by any table of its file
+    takes_bare_numbers: bool = False  # as being in the standard units
 
     @staticmethod
     def read(path: Path) -> "Table":
         text = read_text(path)
         try:
-            return Table(tomllib.loads(text), path, _find_lines(text), (), [])
+            return Table(tomllib.loads(text), path, _find_lines(text))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             found = re.search(r"at line (\d+)", str(error))
             where = Location(path, int(found[1]) if found else text.rstrip().count("\n") + 1)
@@ -107,16 +110,33 @@ class Table:
 
     def table(self, name: str) -> "Table":
         values = self.get(name, dict) if name in self else {}
-        return Table(values, self._path, self._lines, (*self._key, name), self.files_named)
+        return replace(self, values=values, _key=(*self._key, name))
 
     def with_value(self, name: str, value: object, written_as: str = "") -> "Table":
         line = self.where(written_as).line if written_as else None
         lines = self._lines | {(*self._key, name): line} if line else self._lines
-        return Table(self.values | {name: value}, self._path, lines, self._key, self.files_named)
+        return replace(self, values=self.values | {name: value}, _lines=lines)
 
     def without(self, name: str) -> "Table":
         values = {key: value for key, value in self.values.items() if key != name}
-        return Table(values, self._path, self._lines, self._key, self.files_named)
+        return replace(self, values=values)
+
+    def overlaid(self, other: "Table") -> "Table":
+        """Of the whole file: with the keys of the other's sections, and its tables after these."""
+        values, lines, depth = dict(self.values), dict(self._lines), len(other._key)
+        for name, value in other.values.items():
+            own = values.get(name)
+            joins = type(own) is type(value) and isinstance(value, dict | list)
+            values[name] = (
+                (own | value if isinstance(own, dict) else own + value) if own and joins else value
+            )
+            for key, line in other._lines.items():
+                if key[: depth + 1] == (*other._key, name):
+                    inner = key[depth + 1 :]
+                    if inner and isinstance(inner[0], int) and isinstance(own, list):
+                        inner = inner[0] + len(own), *inner[1:]
+                    lines[name, *inner] = line
+        return replace(self, values=values, _lines=lines)
 
     def numbers(
         self, name: str, dimension: Dimension, most: int, above: float = -math.inf
@@ -137,8 +157,7 @@ class Table:
             path = ".".join(part for part in (*self._key, name) if isinstance(part, str))
             self.fail(name, f"`{name}` must be a list of tables", f"head each one with [[{path}]]")
         return [
-            Table(item, self._path, self._lines, (*self._key, name, at), self.files_named)
-            for at, item in enumerate(items)
+            replace(self, values=item, _key=(*self._key, name, at)) for at, item in enumerate(items)
         ]
 
     def quantity(self, name: str, dimension: Dimension, shape: Shape = ()) -> Floats:
@@ -149,6 +168,10 @@ class Table:
                 return [evaluate(item) for item in value]
             if isinstance(value, bool) or not isinstance(value, str | int | float):
                 self.fail(name, f"`{name}` must be a number, with its unit if it has one")
+            if not isinstance(value, str) and self.takes_bare_numbers:
+                if not math.isfinite(value):
+                    self.fail(name, f"`{name}` must be finite")
+                return value
             if not isinstance(value, str) and value != 0 and dimension != NUMBER:
                 self.fail(
                     name, f"`{name}` needs a unit", f'write "{value} {dimension}", or another unit'

@@ -1,5 +1,6 @@
 """The section [constant_ph] of an mdl.toml."""
 
+import hashlib
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -48,14 +49,14 @@ def apply_constant_ph(root: Table, settings: Settings, calibration_points: int |
         ]
     ):
         table.fail("", "there are no sites", f"name each kind under [[{SECTION}.site]]")
-    if calibration_points is None:
+    if calibration_points is None or "ph" in table:
         ladder = (
             table.numbers("ph", NUMBER, MOST_STATES)
             if isinstance(table.values.get("ph"), list)
             else (table.scalar("ph", NUMBER),)
         )
-        draft.set(f"{SECTION}.ladder", ladder)
-    else:
+        draft.set(f"{SECTION}.ladder", ladder if calibration_points is None else ())
+    if calibration_points is not None:
         kind = definitions.read_kind(holders[0], not table.tables("site"))
         draft.set(f"{SECTION}.held", _calibration_grid(kind, calibration_points))
     if "interpolation" in table:
@@ -154,10 +155,10 @@ def with_lambda_dynamics(
             system,
             lattice_sum=system.lattice_sum and replace(system.lattice_sum, internal=internal),
         )
+    form = table.choice("ph_term", ("step", "linear")) if "ph_term" in table else "step"
     if settings.constant_ph.held:
         added += terms.corrections(titratable.sites[1:])
     else:
-        form = table.choice("ph_term", ("step", "linear")) if "ph_term" in table else "step"
         added += [
             *terms.corrections(titratable.sites),
             *terms.barrier_and_ph(titratable.proper_sites, form, temperature),
@@ -170,8 +171,19 @@ def with_lambda_dynamics(
         if key in table
     }
     moving = terms.lambda_dynamics(titratable, {**given, "temperature": temperature})
-    if not library.program(settings.integrator.spec).hooks:  # a minimiser moves only the atoms
+    integrator = library.program(settings.integrator.spec)
+    if integrator.minimises:
+        if settings.replica_grid[1] > 1:
+            raise settings.error(
+                "integrator", "a minimiser moves no lambda, and so finds no pKa or correction"
+            )
         moving = []
+    if moving and "forced" not in integrator.hooks:
+        raise settings.error(
+            "integrator",
+            f"`{integrator.name}` has no hook `forced`, at which the lambdas move",
+            "add `hook forced` after `forces`",
+        )
     system = terms.with_live_charges(system, built_in, library).with_terms(*added)
     return system, replace(settings, couplings=(*moving, *settings.couplings))
 
@@ -180,10 +192,17 @@ def described(root: Table, system: System, settings: Settings) -> dict[str, Any]
     """What no setting holds, for a resumed run to compare."""
     if not (system.titratable and settings.constant_ph):
         return {}
-    kinds = list(dict.fromkeys(site.kind for site in system.titratable.sites))
+    sites = system.titratable.sites
+    kinds = list(dict.fromkeys(site.kind for site in sites))
     if settings.constant_ph.held:  # it takes no part in its own calibration
         kinds[0] = replace(kinds[0], correction=None)
-    table = {key: value for key, value in root.table(SECTION).values.items() if key != "ph"}
-    return {
-        "the sites": repr((table, [list(definitions.definition_lines(kind)) for kind in kinds]))
+    keys = {
+        key: value
+        for key, value in root.table(SECTION).values.items()
+        if key not in ("ph", "site", BUFFERS)
     }
+    placed = [
+        (site.name, site.atoms.tolist(), site.start, site.barrier, site.is_fixed) for site in sites
+    ]
+    text = repr((keys, placed, [list(definitions.definition_lines(kind)) for kind in kinds]))
+    return {"the sites": hashlib.sha256(text.encode()).hexdigest()}

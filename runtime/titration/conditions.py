@@ -1,5 +1,6 @@
 """What a correction depends on, and warnings where a run does not match its sites' definitions."""
 
+import hashlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +9,12 @@ from mdl.runtime.model.arrays import Floats
 from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import System
 from mdl.runtime.model.titration import Site
+
+CONDITIONS = (
+    *("electrostatics", "cutoff", "inner_cutoff", "cutoff_by", "permittivity", "temperature"),
+    *("solvent_charges", "atom_types", "interpolation", "buffers"),
+    *("rf_permittivity", "rf_radius", "rf_kappa", "rf_on_excluded"),
+)
 
 
 def conditions_of(site: Site, system: System, settings: Settings) -> dict[str, str]:
@@ -35,15 +42,30 @@ def conditions_of(site: Site, system: System, settings: Settings) -> dict[str, s
     if site is not system.titratable.buffers:
         found |= {
             "interpolation": settings.constant_ph.interpolation,
-            "buffers": str(bool(system.titratable.buffers)).lower(),
+            "buffers": _digest(system.titratable.buffers),
         }
     return found
+
+
+def _digest(buffers: Site | None) -> str:
+    """A site's correction makes up for the errors of the buffers' own."""
+    if buffers is None:
+        return "none"
+    correction = buffers.kind.correction
+    numbers = [
+        buffers.kind.charges,
+        *([correction.powers, correction.coefficients] if correction else []),
+    ]
+    return (
+        "kind " + hashlib.sha256(repr([each.tolist() for each in numbers]).encode()).hexdigest()[:8]
+    )
 
 
 def mismatches(system: System, settings: Settings, given_charges: Floats) -> Iterator[str]:
     """One for each kind of site. `given_charges` are those of the topology."""
     assert system.titratable and settings.constant_ph
     calibrated = system.titratable.sites[0] if settings.constant_ph.held else None
+    has_own_dynamics = any("." not in each.spec for each in settings.couplings)
     for site in {site.kind: site for site in reversed(system.titratable.sites)}.values():
         name = "the buffer" if site is system.titratable.buffers else site.name
         correction, own = site.kind.correction, conditions_of(site, system, settings)
@@ -55,7 +77,9 @@ def mismatches(system: System, settings: Settings, given_charges: Floats) -> Ite
                 f"the topology gives {site.name} charges that none of its states has"
                 "\n  help: is its definition for this force field?"
             )
-        if site is calibrated or site.is_fixed:
+        if (np.diff(site.kind.charges.sum(axis=1))[: len(site.kind.pkas)][:1] >= 0).any():
+            yield f"{name} does not lose charge with its proton\n  help: list the protonated state first"
+        if site is calibrated or (site.is_fixed and not has_own_dynamics):
             continue
         if not correction:
             yield (

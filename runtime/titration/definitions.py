@@ -11,6 +11,7 @@ from mdl.dsl.diagnostics import suggest
 from mdl.dsl.units import ENERGY, NUMBER
 from mdl.runtime.model.titration import Correction, SiteKind
 from mdl.runtime.project.tables import Table
+from mdl.runtime.titration.conditions import CONDITIONS
 
 KEYS = ("residues", "atoms", "charges", "pka", "protons", "correction")
 MOST_TERMS = 100  # of a correction
@@ -73,6 +74,8 @@ def _kind(table: Table, name: str, is_buffer: bool, own_pka: Table | None = None
         protons = (
             _of_later_states(table, "protons", later) if "protons" in table else (1.0,) * later
         )
+    if min(protons, default=1) <= 0:
+        table.fail("protons", "a later state must have lost protons")
     correction = _correction(table.table("correction"), later) if "correction" in table else None
     return SiteKind(
         name, tuple(table.texts("residues")), tuple(atoms), charges, pkas, protons, correction
@@ -102,7 +105,7 @@ def _correction(table: Table, lambdas: int) -> Correction:
             "powers",
             f"for each coefficient, `powers` must list {lambdas} whole numbers from 0 to {_HIGHEST_POWER}",
         )
-    conditions = table.table("conditions")
+    (conditions := table.table("conditions")).allow(CONDITIONS, "condition")
     return Correction(
         powers.astype(np.int64),
         coefficients,
@@ -124,7 +127,7 @@ def definition_lines(kind: SiteKind) -> Iterator[str]:
         yield from ("", "[correction]", line("powers", correction.powers.tolist()))
         yield from (
             "coefficients = [",
-            *(f'    "{each:.7g} kJ/mol",' for each in correction.coefficients),
+            *(f'    "{each:.13g} kJ/mol",' for each in correction.coefficients),
             "]",
         )
         yield line("error", f"{correction.error:.2g} kJ/mol")

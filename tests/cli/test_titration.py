@@ -1,6 +1,7 @@
 """Runs at constant pH, against integrals over lambda that are written out here."""
 
 import math
+import re
 import tomllib
 
 import numpy as np
@@ -75,12 +76,6 @@ def lambdas(out, skip=10):
     return np.array([rows[name] for name in rows.dtype.names if f"dvdl_{name}" in rows.dtype.names])
 
 
-def succeeding(command, *arguments):
-    status, output, error = command("mdl", *arguments)
-    assert status == 0, error
-    return output, error
-
-
 def test_the_reference_integrals_are_the_published_ones():
     assert barrier(np.array([0, 0.5]), 7.5) == pytest.approx([-3.741, 3.75], abs=1e-3)
     for form, wanted in ("step", 0.921), ("linear", 0.953):
@@ -98,10 +93,10 @@ def test_the_reference_integrals_are_the_published_ones():
     ids=["step", "linear", "rescaling alone"],
 )
 def test_an_ideal_site_follows_the_boltzmann_distribution(
-    tmp_path, command, count, form, keys, steps
+    tmp_path, succeeding, count, form, keys, steps
 ):
     folder = write(tmp_path, count, f'ph = 4.5\nph_term = "{form}"\n{keys}', steps=steps)
-    output, _ = succeeding(command, "run", folder)
+    output, _ = succeeding("run", folder)
     edges, exact = np.array([-0.3, 0, 0.2, 0.5, 0.8, 1, 1.3]), weights(4.5, form=form)
     found = np.histogram(seen := lambdas(folder / "out"), edges)[0] / seen.size
     assert found == pytest.approx(
@@ -113,10 +108,10 @@ def test_an_ideal_site_follows_the_boltzmann_distribution(
     assert "transitions" in output
 
 
-def test_two_coupled_sites_have_their_exact_populations(tmp_path, command):
+def test_two_coupled_sites_have_their_exact_populations(tmp_path, succeeding):
     mdp = "coulombtype = cut-off\ncoulomb-modifier = none\nrcoulomb = 1\nrvdw = 1"
     folder = write(tmp_path, 200, f"ph = 5\n{QUICK}", mdp=mdp, steps=120000)
-    succeeding(command, "run", folder)
+    succeeding("run", folder)
     exact = np.outer(weights(5), weights(5)) * np.exp(
         -COULOMB * 0.04 / 0.5 * np.outer(GRID, GRID) / THERMAL
     )
@@ -134,9 +129,9 @@ def test_two_coupled_sites_have_their_exact_populations(tmp_path, command):
     assert populations(seen[::2], seen[1::2], 1) == pytest.approx(wanted, abs=0.02)
 
 
-def test_three_states_share_one_proton(tmp_path, command):
+def test_three_states_share_one_proton(tmp_path, succeeding):
     folder = write(tmp_path, 200, f"ph = 4\n{QUICK}", AMINE, 60000)
-    succeeding(command, "run", folder)
+    succeeding("run", folder)
     seen = lambdas(folder / "out", 50).reshape(200, 3, -1)
     assert seen.sum(axis=1) == pytest.approx(1, abs=1e-9)
     second, third = np.meshgrid(GRID[::2], GRID[::2])
@@ -152,9 +147,9 @@ def test_three_states_share_one_proton(tmp_path, command):
     )
 
 
-def test_a_ladder_gives_the_pka_and_the_hill_coefficient(tmp_path, command):
+def test_a_ladder_gives_the_pka_and_the_hill_coefficient(tmp_path, succeeding):
     folder, ladder = write(tmp_path, 64, QUICK, steps=100000), np.array([3.3, 3.9, 4.5, 5.1])
-    output, _ = succeeding(command, "titrate", folder, "--ph", *ladder, "--skip", 20)
+    output, _ = succeeding("titrate", folder, "--ph", *ladder, "--skip", 20)
     exact = np.array([deprotonated(ph) for ph in ladder])
     slope, offset = np.polyfit(ladder, np.log10(exact / (1 - exact)), 1)
     found, curves = table(folder / "out/pka.csv"), table(folder / "out/titration.csv")
@@ -165,15 +160,15 @@ def test_a_ladder_gives_the_pka_and_the_hill_coefficient(tmp_path, command):
         exact, abs=0.045
     )
     assert (folder / "out/titration.png").exists()
-    assert succeeding(command, "titrate", folder, "--fit-only", "--skip", 20)[0] in output
+    assert succeeding("titrate", folder, "--fit-only", "--skip", 20)[0] in output
 
 
-def test_exchange_keeps_each_ph_its_own_populations_and_is_no_transition(tmp_path, command):
+def test_exchange_keeps_each_ph_its_own_populations_and_is_no_transition(tmp_path, succeeding):
     folder, ladder = (
         write(tmp_path, 2, QUICK, steps=400000, more="[replicas]\ncopies = 2"),
         np.array([3.3, 4.7]),
     )
-    output, _ = succeeding(command, "titrate", folder, "--ph", *ladder, "--exchange-every", 400)
+    output, _ = succeeding("titrate", folder, "--ph", *ladder, "--exchange-every", 400)
     curves, found = table(folder / "out/titration.csv"), table(folder / "out/pka.csv")
     assert (curves["A1"] + curves["A2"]) / 2 == pytest.approx(
         [deprotonated(ph) for ph in ladder], abs=0.06
@@ -186,7 +181,7 @@ def test_exchange_keeps_each_ph_its_own_populations_and_is_no_transition(tmp_pat
         )
 
 
-def test_a_poor_ladder_is_warned_of_and_is_the_same_on_two_ranks(tmp_path, command):
+def test_a_poor_ladder_is_warned_of_and_is_the_same_on_two_ranks(tmp_path, succeeding):
     folder = write(
         tmp_path,
         4,
@@ -194,15 +189,17 @@ def test_a_poor_ladder_is_warned_of_and_is_the_same_on_two_ranks(tmp_path, comma
         steps=10000,
         more="[replicas]\nexchange_every = 200",
     )
-    assert "transitions: its error" in succeeding(command, "titrate", folder)[1]
+    output, warnings = succeeding("titrate", folder)
+    assert "transitions: its error" in warnings
+    succeeding("report", folder / "out")
+    assert re.search(r"site +pKa.*\n.*\n", output)[0] in (folder / "out/report.html").read_text()
     done = on_ranks(folder, "--out", tmp_path / "ranks", "--device", DEVICE_NAME, command="titrate")
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "ranks/titration.csv").read_text() == (
         folder / "out/titration.csv"
     ).read_text()
-    assert (
-        "add higher pH" in succeeding(command, "titrate", folder, "--ph", -3, -2, "--overwrite")[1]
-    )
+    low = "--ph", 2, 2.5, "--steps", 50000, "--overwrite"
+    assert "add higher pH" in succeeding("titrate", folder, *low)[1]
 
 
 def test_the_fit_recovers_a_steep_curve():
@@ -215,14 +212,14 @@ def test_the_fit_recovers_a_steep_curve():
     ("site", "changes"), [(ACID, [-0.2]), (AMINE, [-0.2, -0.3])], ids=["two states", "three"]
 )
 def test_a_calibration_takes_off_the_energy_of_a_charge_in_its_reaction_field(
-    tmp_path, command, site, changes
+    tmp_path, succeeding, site, changes
 ):
     mdp = "coulombtype = reaction-field\nepsilon-rf = 0\nrcoulomb = 1\nrvdw = 1"
     folder = write(tmp_path, 1, "ph = 4\nevery = 1", site, 20, mdp)
-    assert "A1 has no correction" in succeeding(command, "energy", folder)[1]
-    assert not succeeding(command, "calibrate", folder, "--degree", 3, "--precision", "double")[
-        1
-    ].count("warning")
+    assert "A1 has no correction" in succeeding("energy", folder)[1]
+    assert not succeeding("calibrate", folder, "--degree", 3, "--precision", "double")[1].count(
+        "warning"
+    )
     found = tomllib.loads((folder / "calibration/calibrated.toml").read_text())["correction"]
     at = np.array([0.3, 0.5])[: len(changes)]
     value = sum(
@@ -237,31 +234,40 @@ def test_a_calibration_takes_off_the_energy_of_a_charge_in_its_reaction_field(
         site,
         f'use = "calibration/calibrated.toml"\nlambda = {np.array(start).tolist()}',
     )
-    output, error = succeeding(command, "energy", folder)
+    output, error = succeeding("energy", folder)
     terms = {line.split()[0]: line.split()[1] for line in output.splitlines()}
     assert (float(terms["ph_correction"]), error) == (
         pytest.approx(-float(terms["coulomb"]), abs=1e-5),
         "",
     )
     edit(folder / "it.mdp", "rcoulomb = 1", "rcoulomb = 1.2")
-    assert "cutoff is 1.2 nm, not 1 nm" in succeeding(command, "energy", folder)[1]
+    assert "cutoff is 1.2 nm, not 1 nm" in succeeding("energy", folder)[1]
 
 
-def test_a_calibration_follows_the_buffers(tmp_path, command):
+def test_a_calibration_gives_the_same_ends_by_either_interpolation(tmp_path, command, succeeding):
+    mdp = "coulombtype = reaction-field\nepsilon-rf = 0\nrcoulomb = 1\nrvdw = 1"
+    folder = write(tmp_path, 1, 'every = 1\ninterpolation = "hamiltonian"', AMINE, 20, mdp)
+    output, _ = succeeding("calibrate", folder, "--points", 3, "--degree", 2)
+    assert all(f"{-COULOMB * 0.75 * each**2:.2f} ± 0.00" in output for each in (0.2, 0.3))
+    assert succeeding("calibrate", folder, "--points", 3, "--degree", 1, "--fit-only")[0] in output
+    assert "same --points" in command("mdl", "calibrate", folder, "--fit-only")[2]
+
+
+def test_a_calibration_follows_the_buffers(tmp_path, succeeding):
     """Two uncorrected buffers take up the site's charge, and their own energy is found with it."""
     mdp = "coulombtype = reaction-field\nepsilon-rf = 0\nrcoulomb = 0.4\nrvdw = 0.4"
     buffers = 'every = 1\nbuffers = { select = "atom 2 3", atoms = "A", charges = [[-0.5], [0.5]] }'
     folder = write(tmp_path, 3, buffers, steps=20, mdp=mdp)
     edit(folder / "mdl.toml", '"all"', '"atom 1"')
-    output, _ = succeeding(command, "calibrate", folder, "--points", 3, "--degree", 2)
+    output, _ = succeeding("calibrate", folder, "--points", 3, "--degree", 2)
     assert f"{-COULOMB * 0.75 / 0.4 * (0.2**2 + 2 * 0.1**2):.2f} ± 0.00" in output
 
 
-def test_energy_and_charge_are_conserved_in_water(tmp_path, command):
+def test_energy_and_charge_are_conserved_in_water(tmp_path, succeeding):
     keys = 'coupling_time = "infinite"\nevery = 5\nmass = "50 u * nm^2"'
     more = '[run]\nsteps = 100\ntimestep = "1 fs"\n[output]\nenergy_every = 5'
     folder = titratable.write(tmp_path, "pme", keys, more=more)
-    succeeding(command, "run", folder)
+    succeeding("run", folder)
     rows, energies = table(folder / "out/protonation.csv"), table(folder / "out/energies.csv")
     charges = -rows["amine.2"] - rows["amine.3"] - rows["amide"] + 5 * rows["buffers"]
     assert max(np.ptp(charges), np.ptp(rows["charge"])) < 1e-9 < 0.01 < np.ptp(rows["buffers"])
@@ -270,11 +276,11 @@ def test_energy_and_charge_are_conserved_in_water(tmp_path, command):
     )
 
 
-def test_a_resumed_run_has_the_same_bits_and_a_new_one_goes_on(tmp_path, command):
+def test_a_resumed_run_has_the_same_bits_and_a_new_one_goes_on(tmp_path, command, succeeding):
     folder = titratable.write(tmp_path, "twin range", "every = 2", more="[run]\nsteps = 12")
-    succeeding(command, "run", folder, "--out", whole := tmp_path / "whole")
-    succeeding(command, "run", folder, "--steps", 8)
-    succeeding(command, "run", folder, "--resume")
+    succeeding("run", folder, "--out", whole := tmp_path / "whole")
+    succeeding("run", folder, "--steps", 8)
+    succeeding("run", folder, "--resume")
     for name in "protonation.csv", "final.cnf":
         assert (folder / "out" / name).read_text() == (whole / name).read_text()
     edit(folder / "mdl.toml", "lambda = 0.35", "")
@@ -283,7 +289,23 @@ def test_a_resumed_run_has_the_same_bits_and_a_new_one_goes_on(tmp_path, command
         read_project_file(folder), {"conf": [whole / "final.cnf"]}
     ).system.titratable
     last = np.load(whole / "checkpoint.npz")["state.x_lambda"][0]
-    assert sites.start == pytest.approx([0.5, 0.2, 0.3, *last[3:]], abs=1e-11)
+    assert sites.start[:4] == pytest.approx([0.5, 0.2, 0.3, last[3]], abs=1e-11)
+    assert sites.charge_changes @ sites.start == pytest.approx(sites.charge_changes @ last)
+
+
+def test_a_rerun_has_the_lambdas_of_each_frame(tmp_path, succeeding):
+    folder = write(
+        tmp_path,
+        2,
+        'ph = 4\nevery = 100\nfriction = "5 / ps"',
+        steps=3000,
+        more="trajectory_every = 1000",
+    )
+    succeeding("run", folder)
+    succeeding("rerun", folder / "out/trajectory.xtc", folder)
+    run, again = (table(folder / name / "energies.csv")["potential"] for name in ("out", "rerun"))
+    assert np.ptp(run) > 0.1
+    assert again == pytest.approx(run)
 
 
 def test_a_lambda_that_leaves_its_range_is_named_with_a_remedy(tmp_path, command):

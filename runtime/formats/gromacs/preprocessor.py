@@ -52,7 +52,7 @@ class Preprocessor:
     def lines(self, path: Path, depth: int = 0) -> Iterator[Line]:
         self.files_read.append(path)
         open_conditions: list[tuple[Line, bool]] = []
-        for line in _joined_lines(path):
+        for line in joined_lines(path):
             is_live = all(holds for _, holds in open_conditions)
             if not line.text.startswith("#"):
                 if is_live:
@@ -114,7 +114,7 @@ class Preprocessor:
         )
 
 
-def _joined_lines(path: Path) -> Iterator[Line]:
+def joined_lines(path: Path) -> Iterator[Line]:
     """Without comments and blank lines. A backslash at the end joins a line to the next."""
     pending, first = "", 0
     for number, whole in enumerate([*read_text(path).split("\n"), ""], 1):

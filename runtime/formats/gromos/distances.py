@@ -124,6 +124,11 @@ def state_writer(block: str, label: str, *states: str, unit: float = 1.0) -> Sta
     return write
 
 
+def read_distances(block: Block, system: System) -> tuple[ListedTerm, Floats]:
+    """With the columns R0, W0 and RAH."""
+    return _read_pairs(block, _DISTANCE, "distance_restraints", "R0 W0 RAH", system)
+
+
 def with_distances(system: System, sources: Sources) -> System:
     file = sources.file("distrest", sources.methods["DISTANCERES"].where)
     if "PERTDISRESSPEC" in file:
@@ -133,9 +138,7 @@ def with_distances(system: System, sources: Sources) -> System:
         if "DISTANCERESSPEC" not in file:
             return system
     block = file.take("DISTANCERESSPEC")
-    term, (targets, weights, codes) = _read_pairs(
-        block, _DISTANCE, "distance_restraints", "R0 W0 RAH", system
-    )
+    term, (targets, weights, codes) = read_distances(block, system)
     term = _restraints(term, block, codes, "DISRESEXPAVE", sources)
     return system.with_terms(given(term, _wells(targets, weights, sources)))
 

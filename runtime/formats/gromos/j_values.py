@@ -7,6 +7,7 @@ import numpy as np
 
 from mdl.dsl.units import UNITS
 from mdl.runtime.formats.gromos.angular import first_match
+from mdl.runtime.formats.gromos.blocks import Block
 from mdl.runtime.formats.gromos.distances import state_writer
 from mdl.runtime.formats.gromos.sources import Sources
 from mdl.runtime.formats.gromos.topology import distinct_atoms
@@ -18,16 +19,23 @@ _LABEL, _HZ, _TRUE_GRADIENT = "j_restraints", UNITS["Hz"].size, -1
 _TORSIONS = {"barrier": "force_constant", "phase": "phase", "multiplicity": "multiplicity"}
 
 
-def with_j_values(system: System, sources: Sources) -> System:
-    method, rows = sources.methods["JVALUERES"], []
-    for fields in sources.file("jval", method.where).take("JVALRESSPEC").rows():
+def read_couplings(block: Block, system: System) -> Floats:
+    """The rows of a JVALRESSPEC, with atoms from 0."""
+    rows = []
+    for fields in block.rows():
         rows.append([*distinct_atoms(fields, 4, len(system.atoms)), fields.real("WJVR", 0)])
         rows[-1] += [
             *map(fields.real, ("PJR0", "PSJR", "AJV", "BJV", "CJV")),
             fields.integer("NHJV", -1, 1),
         ]
         fields.finish()
-    table, mode, spec = np.reshape(rows, (-1, 11)), method["NTJVR"], "j_value"
+    return np.reshape(rows, (-1, 11))
+
+
+def with_j_values(system: System, sources: Sources) -> System:
+    method = sources.methods["JVALUERES"]
+    table = read_couplings(sources.file("jval", method.where).take("JVALRESSPEC"), system)
+    mode, spec = method["NTJVR"], "j_value"
     atoms = table[:, :4].astype(np.int64)
     scales = (1, _TRUE_GRADIENT, 0)
     parameters: dict[str, float | Floats] = {

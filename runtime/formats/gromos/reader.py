@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from mdl.runtime.errors import Location
 from mdl.runtime.formats.boxes import ConfigurationFile
 from mdl.runtime.formats.fields import Fields
 from mdl.runtime.formats.gromos import distances, positions
@@ -12,7 +13,7 @@ from mdl.runtime.formats.gromos.angular import with_angles
 from mdl.runtime.formats.gromos.ball_and_stick import with_balls_and_sticks
 from mdl.runtime.formats.gromos.eds import with_eds
 from mdl.runtime.formats.gromos.imd import read_imd
-from mdl.runtime.formats.gromos.imd_draft import InputDraft
+from mdl.runtime.formats.gromos.imd_draft import InputDraft, Method
 from mdl.runtime.formats.gromos.j_values import with_j_values
 from mdl.runtime.formats.gromos.local_elevation import with_local_elevation
 from mdl.runtime.formats.gromos.perturbation import read_lambda, with_perturbation
@@ -38,6 +39,8 @@ _METHODS: dict[str, Callable[[System, Sources], System]] = {
 }
 _WITH_TOPOLOGY = {"PERTURBATION": with_perturbation, "EDS": with_eds, "POLARISE": with_polarisation}
 
+_PLAIN_PERTURBATION = {"NRDGL": 0, "ALPHLJ": 0.5, "ALPHC": 0.5, "NLAM": 1, "NSCALE": 0}
+
 
 class GromosReader:
     """`settings` are the input file's. They may be changed before `build` is called with them."""
@@ -45,6 +48,10 @@ class GromosReader:
     def __init__(self, files: Mapping[str, list[Path]]) -> None:
         self._files = {name: paths[-1] for name, paths in files.items()}
         self._draft = read_imd(self._files["input"]) if "input" in files else InputDraft()
+        if "pttopo" in files and "input" not in files:
+            self._draft.methods["PERTURBATION"] = Method(
+                "PERTURBATION", Location(self._files["pttopo"]), _PLAIN_PERTURBATION
+            )
         self.settings = self._draft.settings
         self.texts_read = [path for name, path in self._files.items() if name != "input"]
         self.options = {

@@ -1,4 +1,4 @@
-"""The commands of `mdl` that work on the output of runs."""
+"""The commands of `mdl` that find free energies and averages from the output of runs."""
 
 import argparse
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from mdl.runtime.analysis.reweighting import reweight
 from mdl.runtime.errors import InputError
 
 
-def add_analyses(add_command: Callable[..., argparse.ArgumentParser]) -> None:
+def add_thermodynamics(add_command: Callable[..., argparse.ArgumentParser]) -> None:
     def analysis(
         name: str, purpose: str, command: Callable[[argparse.Namespace], int]
     ) -> argparse.ArgumentParser:

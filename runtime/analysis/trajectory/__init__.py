@@ -1,0 +1,1 @@
+"""What `mdl analyse` finds in the frames of a run."""

@@ -1,0 +1,39 @@
+"""Writes some atoms of some frames to another file."""
+
+from contextlib import closing
+from pathlib import Path
+
+from mdl.runtime.analysis.trajectory.frames import Frames
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.formats.coordinates import configuration_text
+from mdl.runtime.model.arrays import Ints
+from mdl.runtime.model.system import Configuration
+from mdl.runtime.output.files import write_atomically
+from mdl.runtime.output.trajectory import Frame, Trajectory
+
+_OF_MANY_FRAMES = (".xtc", ".trr", ".dcd", ".trc")
+
+
+def extract(frames: Frames, atoms: Ints, fit: Ints | None, path: Path, time: float | None) -> int:
+    """A configuration gets the frame nearest to `time`, or else the last. Gives the number of frames."""
+    positions = (
+        (now.positions for now in frames)
+        if fit is None
+        else (each for each, _ in frames.fitted(fit))
+    )
+    own = (Configuration(each[atoms], None, frames.present().box) for each in positions)
+    wanted = len(frames.times) - 1 if time is None else int(abs(frames.times - time).argmin())
+    if path.suffix not in _OF_MANY_FRAMES:
+        now = next(each for at, each in enumerate(own) if at == wanted)
+        names = frames.structure.atoms.only(atoms)
+        write_atomically(path, list(configuration_text(path, names, now, 0, frames.times[wanted])))
+        return 1
+    if time is not None:
+        raise InputError("--at takes one frame, and this format is for many", Location(path))
+    partial = path.with_name(f".{path.stem}.part{path.suffix}")
+    partial.unlink(missing_ok=True)
+    with closing(Trajectory(partial)) as trajectory:
+        for at, now in enumerate(own):
+            trajectory.append(Frame(at, frames.times[at], now.positions, None, None, now))
+    partial.replace(path)
+    return len(frames.times)

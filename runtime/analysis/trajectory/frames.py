@@ -1,0 +1,128 @@
+"""The frames that an analysis looks at, and their superposition."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from mdl.runtime.analysis.universe import mdanalysis
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.model.arrays import Floats, Ints
+from mdl.runtime.model.connectivity import made_whole, nearest_image
+from mdl.runtime.model.system import Configuration, System
+from mdl.runtime.output.structure import Structure
+from mdl.runtime.output.trajectory import ANGSTROM_PER_NM
+from mdl.runtime.project.selection import select_atoms
+
+
+@dataclass
+class Frames:
+    """Atoms are numbered within the trajectory, and users name them as in the whole system."""
+
+    whole: Structure
+    universe: Any
+    skip: float = 0.0
+    every: int = 1
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self.whole.of_trajectory()
+
+    @cached_property
+    def system(self) -> System:
+        return replace(System.of_free_atoms(self.structure.atoms), bonds=self.structure.bonds)
+
+    @cached_property
+    def _times(self) -> Floats:
+        return np.array([float(f"{each.time:.7g}") for each in self.universe.trajectory])
+
+    @cached_property
+    def span(self) -> dict[str, int]:
+        """As MDAnalysis takes it."""
+        if not (is_late := self._times >= self._times[0] + self.skip).any():
+            raise InputError(f"--skip leaves no frame: they span {np.ptp(self._times):g} ps")
+        return {"start": int(is_late.argmax()), "step": self.every}
+
+    @property
+    def times(self) -> Floats:
+        return self._times[self.span["start"] :: self.every]
+
+    def __iter__(self) -> Iterator[Configuration]:
+        chosen = self.universe.trajectory[self.span["start"] :: self.every]
+        for _ in tqdm(chosen, unit=" frames", disable=None, leave=False):
+            yield self.present()
+
+    def present(self) -> Configuration:
+        now = self.universe.trajectory.ts
+        box = now.triclinic_dimensions if now.volume else None
+        return Configuration(
+            now.positions.astype(float) / ANGSTROM_PER_NM,
+            None,
+            None if box is None else box.astype(float) / ANGSTROM_PER_NM,
+        )
+
+    def first(self) -> Configuration:
+        self.universe.trajectory[self.span["start"]]
+        return self.present()
+
+    def require_box(self) -> Floats:
+        if (box := self.first().box) is None:
+            raise InputError("this analysis needs a periodic box")
+        return box
+
+    def places_of(self, atoms: Ints) -> Ints:
+        for atom in np.setdiff1d(atoms, self.whole.shown)[:1]:
+            raise InputError(f"atom {atom + 1} is not in the trajectory")
+        return np.asarray(np.searchsorted(self.whole.shown, atoms))
+
+    def select(self, text: str | None, flag: str = "--select") -> Ints:
+        """By default the solute, if there is one."""
+        atoms, shown = self.whole.atoms, self.whole.shown
+        if text is None:
+            return np.flatnonzero(~atoms.is_solvent[shown] | atoms.is_solvent[shown].all())
+        chosen = select_atoms(text, atoms, Location(Path(flag)))
+        return self.places_of(shown if text == "all" else np.flatnonzero(chosen))
+
+    def labels(self, atoms: Ints) -> dict[str, Any]:
+        own = self.structure.atoms.only(atoms)
+        residues = zip(own.residue_names, own.residue_numbers, strict=True)
+        return {
+            "atom": self.whole.shown[atoms] + 1,
+            "name": own.names,
+            "residue": [f"{name}{number}" for name, number in residues],
+        }
+
+    def mend_molecules(self) -> None:
+        """Other programs write them split by the box."""
+
+        def mend(step: Any) -> Any:
+            if step.volume:
+                step.positions = made_whole(self.system, step.positions, step.triclinic_dimensions)
+            return step
+
+        self.universe.trajectory.add_transformations(mend)
+
+    def gathered(self, now: Configuration, atoms: Ints) -> Floats:
+        """All positions, with each molecule at the image nearest to the first of these atoms' molecules."""
+        molecules = np.unique(self.structure.molecules, return_inverse=True)[1]
+        sums = np.transpose([np.bincount(molecules, each) for each in now.positions.T])
+        arms = sums / np.bincount(molecules)[:, None]
+        arms -= arms[molecules[atoms[0]]]
+        return np.asarray(now.positions + (nearest_image(arms, now.box) - arms)[molecules])
+
+    def fitted(self, fit: Ints, reference: Floats | None = None) -> Iterator[tuple[Floats, Floats]]:
+        """Positions superposed on the first frame, with the rotation that took them there."""
+        if len(fit) < 3:
+            raise InputError("a fit needs at least three atoms")
+        target = (self.gathered(self.first(), fit) if reference is None else reference)[fit]
+        for now in self:
+            positions = self.gathered(now, fit)
+            positions -= positions[fit].mean(axis=0)
+            turn, _ = mdanalysis("analysis.align").rotation_matrix(
+                positions[fit], target - target.mean(axis=0)
+            )
+            yield positions @ turn.T + target.mean(axis=0), turn

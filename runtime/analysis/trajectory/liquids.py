@@ -1,0 +1,160 @@
+"""The structure, motion and response of a liquid."""
+
+import io
+from contextlib import redirect_stderr
+
+import numpy as np
+
+from mdl.compiler.library import call_function
+from mdl.dsl.diagnostics import suggest
+from mdl.runtime.analysis import statistics
+from mdl.runtime.analysis.common import BLOCKS, Kept, with_errors
+from mdl.runtime.analysis.result import Result
+from mdl.runtime.analysis.trajectory.frames import Frames
+from mdl.runtime.analysis.trajectory.probes import PointProbe
+from mdl.runtime.analysis.universe import in_memory, mdanalysis
+from mdl.runtime.errors import InputError
+from mdl.runtime.extras import optional
+from mdl.runtime.model.arrays import Floats, Ints
+from mdl.runtime.model.connectivity import narrowest, nearest_image
+from mdl.runtime.model.system import BOLTZMANN
+from mdl.runtime.output.trajectory import ANGSTROM_PER_NM
+
+
+def reach_in(box: Floats, asked: float | None, usual: float) -> float:
+    """No pair may be within it twice, even if the box shrinks a little."""
+    if asked and asked > narrowest(box) / 2:
+        raise InputError(f"--cutoff must be at most {narrowest(box) / 2:.4g} nm in this box")
+    return asked or min(usual, round(0.48 * narrowest(box), 2))
+
+
+def radial_distribution(
+    frames: Frames, first: Ints, second: Ints, bins: int, cutoff: float | None
+) -> Result:
+    """Between different molecules."""
+    reach, atoms = reach_in(frames.require_box(), cutoff, 1.5), frames.universe.atoms
+    if len(np.unique(frames.structure.molecules[[*first, *second]])) == 1:
+        raise InputError(
+            "these atoms are all in one molecule", hint="use `mdl analyse distribution`"
+        )
+    frames.universe.add_TopologyAttr("chainIDs", frames.structure.molecules.astype(str))
+    analysis = mdanalysis("analysis.rdf").InterRDF(
+        atoms[first], atoms[second], bins, (0, reach * ANGSTROM_PER_NM), exclude_same="chain"
+    )
+    found = analysis.run(**frames.span).results
+    places, peak = found.bins / ANGSTROM_PER_NM, found.rdf.argmax()
+    within = found.count.cumsum() / (len(first) * len(frames.times))
+    return Result(
+        {"r (nm)": places, "g": found.rdf},
+        [f"highest peak: {found.rdf[peak]:.3f} at {places[peak]:.4f} nm"],
+        more={"_neighbours": {"r (nm)": found.edges[1:] / ANGSTROM_PER_NM, "neighbours": within}},
+    )
+
+
+def diffusion(frames: Frames, atoms: Ints) -> Result:
+    """From the slope of the mean square displacement, over a tenth to a half of the longest lag."""
+    lags, last = statistics.lags(frames.times), frames.first()
+    moves = []
+    for now in frames:  # summed steps stay right while the box changes
+        moves.append(nearest_image((now.positions - last.positions)[atoms], now.box))
+        last = now
+    optional("tidynamics", "analysis")
+    with redirect_stderr(io.StringIO()):  # it has a bar that cannot be turned off
+        found = mdanalysis("analysis.msd").EinsteinMSD(in_memory(np.cumsum(moves, axis=0))).run()
+    each, fitted = (
+        found.results.msds_by_particle[: len(lags)],
+        slice(len(lags) // 10, max(len(lags) // 2, 2) + 1),
+    )
+    slopes = statistics.drift(lags[fitted], each[fitted]) / 6
+    error = slopes.std() / np.sqrt(max(len(np.unique(frames.structure.molecules[atoms])) - 1, 1))
+    lines = [f"diffusion constant: {slopes.mean():.4g} ± {error:.2g} nm^2/ps"]
+    if (
+        last.box is not None
+        and np.square(moves).sum(axis=2).mean() > (narrowest(last.box) / 4) ** 2
+    ):
+        lines.append("warning: the frames are too far apart to follow atoms through the box")
+    return Result(
+        {"lag (ps)": lags, "mean square displacement (nm^2)": each.mean(axis=1).clip(0)}, lines
+    )
+
+
+def _require_everything(frames: Frames) -> Floats:
+    if len(frames.whole.shown) < len(frames.whole.atoms):
+        raise InputError("this needs a trajectory of all the atoms")
+    if len(frames.times) < BLOCKS:
+        raise InputError(f"this needs at least {BLOCKS} frames")
+    return frames.require_box()
+
+
+def dielectric(frames: Frames, temperature: float, outside: float) -> Result:
+    """An ion's dipole is taken about its own centre, so its path does not count."""
+    _require_everything(frames)
+    molecules, charges = frames.structure.molecules, frames.structure.atoms.charges
+    neutral = charges - (np.bincount(molecules, charges) / np.bincount(molecules))[molecules]
+    rows = np.array(
+        [
+            [*neutral @ now.positions, np.linalg.det(now.box)]
+            for now in frames
+            if now.box is not None
+        ]
+    )
+    moments, volume = rows[:, :3], rows[:, 3].mean()
+
+    def permittivity(variance: Floats) -> Floats:
+        return call_function(
+            "probes.permittivity", variance, volume, BOLTZMANN * temperature, 1 / outside
+        )
+
+    value, error = with_errors(
+        lambda kept: permittivity(moments[kept(len(rows))].var(axis=0).sum())
+    )
+    so_far = np.arange(len(rows))[:, None] + 1
+    running = ((moments**2).cumsum(axis=0) / so_far - (moments.cumsum(axis=0) / so_far) ** 2).sum(
+        axis=1
+    )
+    dipoles = {f"{axis} (e nm)": each for axis, each in zip("xyz", moments.T, strict=True)}
+    return Result(
+        {"time (ps)": frames.times, "permittivity so far": permittivity(running)},
+        [f"permittivity: {value:.4g} ± {error:.2g}, with {outside:g} outside the cut-off"],
+        more={"_dipole": {"time (ps)": frames.times, **dipoles}},
+    )
+
+
+def widom(
+    frames: Frames, kind: str, temperature: float, cutoff: float, count: int, seed: int
+) -> Result:
+    """For a Lennard-Jones particle, with no correction for the range beyond the cut-off."""
+    box, structure, random = (
+        _require_everything(frames),
+        frames.structure,
+        np.random.default_rng(seed),
+    )
+    if not structure.lennard_jones.size:
+        raise InputError("this system has no table of Lennard-Jones parameters")
+    if kind not in (known := structure.atoms.type_names):
+        raise InputError(f"there is no atom type `{kind}`", hint=suggest(kind, known))
+    c6, c12 = structure.lennard_jones[:, known.index(kind), structure.atoms.types]
+    parameters = {"c6": c6, "c12": c12, "cutoff": reach_in(box, cutoff, cutoff)}
+    probe, kt, rows = (
+        PointProbe("probes.insertion", 0 * c6, parameters, frames.first()),
+        BOLTZMANN * temperature,
+        [],
+    )
+    for now in frames:
+        assert now.box is not None
+        costs = probe(now, random.random((count, 3)) @ now.box)
+        rows.append([np.exp(-costs / kt).mean(), np.linalg.det(now.box)])
+    factors, volumes = np.transpose(rows)
+
+    def potential(kept: Kept) -> float:
+        return float(
+            -kt * np.log(np.average(factors[own := kept(len(rows))], weights=volumes[own]))
+        )
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value, error = with_errors(potential)
+        running = -kt * np.log((factors * volumes).cumsum() / volumes.cumsum())
+    return Result(
+        {"time (ps)": frames.times, "excess chemical potential so far (kJ/mol)": running},
+        [f"excess chemical potential: {value:.4g} ± {error:.2g} kJ/mol"],
+    )

@@ -1,0 +1,201 @@
+"""Measures frames with compiled specs: any quantity in the language, or points among the atoms."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from mdl.compiler.library import Library, parse_expression
+from mdl.dsl.diagnostics import Source, SpecError
+from mdl.dsl.terms import Term
+from mdl.dsl.units import ANGLE
+from mdl.dsl.values import Quantity, watching
+from mdl.runtime.analysis.trajectory.frames import Frames
+from mdl.runtime.dynamics.single_point import Evaluator
+from mdl.runtime.engine.workspace import available_cores
+from mdl.runtime.errors import InputError
+from mdl.runtime.formats.text import read_text
+from mdl.runtime.model.arrays import Floats, Ints, Parameters
+from mdl.runtime.model.settings import Settings
+from mdl.runtime.model.system import Atoms, Configuration, System
+from mdl.runtime.model.terms import ListedTerm
+from mdl.runtime.project.parts import Parts
+from mdl.runtime.project.tables import Table
+from mdl.runtime.targets import target_named
+
+_ATOMS = "ijklmn"
+_BATCH = 8192  # points at a time, which bounds their lists of neighbours
+
+
+class Probe:
+    def __init__(
+        self, system: System, use: ListedTerm, library: Library, start: Configuration
+    ) -> None:
+        threads = available_cores() if len(use.atoms) >= _BATCH else 1
+        self._evaluator = Evaluator(
+            system.with_terms(use),
+            start,
+            Settings(),
+            library,
+            target_named("cpu", "double"),
+            threads,
+        )
+        (self._term,) = self._evaluator.field.listed
+
+    def __call__(self, now: Configuration, time: float = 0.0) -> dict[str, Floats]:
+        """The energy and each report, by instance."""
+        workspace = self._evaluator.field.workspace
+        workspace["x"], workspace["time"] = now.positions.T, time
+        workspace["box"] = 0 if now.box is None else now.box.reshape(9, 1)
+        self._evaluator.evaluate(0)
+        names = "energy", *(each.name for each in self._term.spec.reports)
+        return dict(zip(names, self._term.reports().T[1:], strict=True))
+
+
+def measured(
+    frames: Frames,
+    use: ListedTerm,
+    names: Sequence[str],
+    library: Library | None = None,
+    configurations: Iterable[Configuration] | None = None,
+) -> Floats:
+    """By frame, instance and name. `configurations` are the frames as moved, and have no box."""
+    start = frames.first() if configurations is None else replace(frames.first(), box=None)
+    probe = Probe(frames.system, use, library or Library(), start)
+    found = map(probe, frames if configurations is None else configurations, frames.times)
+    return np.array([[each[name] for name in names] for each in found]).transpose(0, 2, 1)
+
+
+class PointProbe:
+    """A term of one atom, on points whose neighbours are some atoms. Per-atom parameters are of those."""
+
+    def __init__(
+        self, spec: str, charges: Floats, parameters: Parameters, start: Configuration
+    ) -> None:
+        count, extra = len(charges), np.zeros(_BATCH)
+        values = {
+            name: np.append(each, extra) if np.ndim(each) else each
+            for name, each in parameters.items()
+        }
+        points = count + np.arange(_BATCH)[:, None]
+        use = ListedTerm(spec, "probe", points, values, neighbours=np.arange(count))
+        atoms = Atoms.anonymous(np.ones(count + _BATCH), np.append(charges, extra))
+        padded = replace(start, positions=np.zeros((len(atoms), 3)))
+        self._probe = Probe(System.of_free_atoms(atoms), use, Library(), padded)
+
+    def __call__(self, now: Configuration, points: Floats) -> Floats:
+        found = []
+        for first in range(0, len(points), _BATCH):
+            batch = np.resize(points[first : first + _BATCH], (_BATCH, 3))
+            *_, values = self._probe(
+                replace(now, positions=np.vstack([now.positions, batch]))
+            ).values()
+            found.append(values)
+        return np.concatenate(found)[: len(points)]
+
+
+@dataclass(frozen=True)
+class Series:
+    """Values by time, instance and component."""
+
+    times: Floats
+    values: Floats
+    unit: str
+    names: Sequence[str]  # of the instances
+
+
+@dataclass(frozen=True)
+class Question:
+    """An expression in the atoms i, j, ... or the name of a spec, and the atoms to ask it of."""
+
+    text: str
+    atoms: Ints
+    specs: Path | None = None
+    parameters: Table | None = None
+
+    def answer(
+        self, frames: Frames, configurations: Iterable[Configuration] | None = None
+    ) -> Series:
+        library = Library([self.specs] if self.specs else [], read_text)
+        found = [each for each in library.matches(self.text) if isinstance(each, Term)]
+        if self.parameters and self.parameters.values and not found:
+            raise InputError("--param is for a spec, and this is an expression")
+        specs, names = (
+            (found, [self.text])
+            if found
+            else (own := self._coordinates(library), [each.name for each in own])
+        )
+        if specs[0].kind not in ("term", "pair", "coordinate") or specs[0].along:
+            raise InputError(f"`{self.text}` is neither a coordinate nor a term of atoms")
+        if len(specs[0].atoms) != self.atoms.shape[1]:
+            raise InputError(
+                f"`{self.text}` has {len(specs[0].atoms)} atoms",
+                hint="give --atoms or --select for them",
+            )
+        parts, given = (
+            Parts(frames.system, library, None),
+            self.parameters.values if self.parameters else {},
+        )
+        tables = (Table({"use": name, "params": given}, Path("--param")) for name in names)
+        uses = tuple(
+            parts.listed(table, parts.fitted(table, spec), self.atoms)
+            for table, spec in zip(tables, specs, strict=True)
+        )
+        if specs[0].radii:
+            uses = tuple(
+                replace(each, neighbours=np.arange(len(frames.system.atoms))) for each in uses
+            )
+        use, columns = replace(uses[0], label="quantity"), ["energy"]
+        if specs[0].kind == "coordinate":
+            none = np.zeros((parts.instance_count(uses), 0), np.int64)
+            use = ListedTerm("probes.watched", "quantity", none, {}, along=uses)
+            columns = [f"q{at + 1}" for at in range(len(uses))]
+        values = measured(frames, use, columns, library, configurations)
+        rows = ["-".join(map(str, row)) for row in frames.whole.shown[self.atoms] + 1]
+        unit = "deg" if specs[0].dimension == ANGLE else str(specs[0].dimension)
+        return Series(
+            frames.times, values, unit, rows if len(rows) == values.shape[1] else ["value"]
+        )
+
+    def _coordinates(self, library: Library) -> list[Term]:
+        """One for each component of the expression."""
+        opening = read_text(self.specs) + "\n" if self.specs else ""
+        folder = self.specs.parent if self.specs else Path()
+        atoms = f"({', '.join(_ATOMS[: self.atoms.shape[1]])})" * bool(self.atoms.shape[1])
+        try:
+            text = parse_expression(Source("--of", self.text)).span.text
+            with watching() as seen:
+                library.module_of(
+                    Source("--of", f"{opening}term asked{atoms} {{ let it = {text}\nenergy 0 }}"),
+                    folder,
+                )
+            (value,) = (
+                each.value
+                for each in seen
+                if each.span.start == len(f"{opening}term asked{atoms} {{ let ")
+            )
+            parts = (
+                [*_components(f"({text})", value.shape)]
+                if isinstance(value, Quantity)
+                else [f"if {text} then 1 else 0"]
+            )
+            lines = (
+                f"coordinate asked_{at}{atoms} {{ value {part} }}\n"
+                for at, part in enumerate(parts)
+            )
+            library.adopt(
+                module := library.module_of(Source("--of", opening + "".join(lines)), folder)
+            )
+        except SpecError as error:
+            is_atom = error.labels[0][0].text in _ATOMS
+            hint = "give --atoms, or a --select for each atom" if is_atom else error.hint
+            raise InputError(f'--of "{self.text}": {error.message}', hint=hint) from None
+        return [library.term(name) for name in list(module.specs)[-len(parts) :]]
+
+
+def _components(text: str, shape: tuple[int, ...]) -> Iterator[str]:
+    if not shape:
+        yield text
+    for axis in "xyz" if shape else ():
+        yield from _components(f"{text}.{axis}", shape[1:])

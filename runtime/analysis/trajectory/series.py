@@ -1,0 +1,113 @@
+"""Courses, distributions and correlation functions of any quantity."""
+
+from itertools import product
+
+import numpy as np
+
+from mdl.runtime.analysis import statistics
+from mdl.runtime.analysis.result import Result, titled
+from mdl.runtime.analysis.trajectory.probes import Series
+from mdl.runtime.errors import InputError
+from mdl.runtime.model.arrays import Floats
+
+_MOST_LINES = 20
+
+
+def _flattened(series: Series) -> tuple[list[str], Floats]:
+    rank = {1: 0, 3: 1, 9: 2}[series.values.shape[2]]
+    endings = ["".join(axes) for axes in product("xyz", repeat=rank)]
+    names = [f"{name} {ending}".strip() for name in series.names for ending in endings]
+    return names, series.values.reshape(len(series.times), -1)
+
+
+def course(series: Series) -> Result:
+    names, values = _flattened(series)
+    rows = zip(names, values.mean(axis=0), statistics.error_of_mean(values), strict=True)
+    lines = [f"{titled(name, series.unit)}: {mean:.6g} ± {error:.2g}" for name, mean, error in rows]
+    if len(lines) > _MOST_LINES:
+        means = values.mean(axis=1)
+        lines = [
+            f"mean of {len(names)}: {means.mean():.6g} ± {statistics.error_of_mean(means):.2g}"
+        ]
+    columns = {titled(name, series.unit): each for name, each in zip(names, values.T, strict=True)}
+    return Result({"time (ps)": series.times, **columns}, lines, titled("value", series.unit))
+
+
+def distribution(series: Series, bins: int, ends: tuple[float, float] | None) -> Result:
+    """Of all instances together. It counts the values outside the range too."""
+    if ends and not ends[0] < ends[1]:
+        raise InputError("--range must go from low to high")
+    counts, edges = np.histogram(values := series.values.ravel(), bins, ends)
+    return Result(
+        {
+            titled("value", series.unit): (edges[1:] + edges[:-1]) / 2,
+            "probability density": counts / (len(values) * np.diff(edges)),
+        },
+        [
+            f"mean {values.mean():.6g}, standard deviation {values.std():.4g} {series.unit}".removesuffix(
+                " 1"
+            )
+        ],
+    )
+
+
+def _decay(name: str, values: Floats, lags: Floats) -> str:
+    end = statistics.first_zero(values)
+    time = statistics.running_integral(values, lags)[end]
+    return f"{name}: {'at least ' * bool(values[end] > 0.05)}{time:.4g} ps, integrated to {lags[end]:g} ps"
+
+
+def correlation(series: Series, keeps_mean: bool) -> Result:
+    """Summed over components, and averaged over instances."""
+    lags, values = statistics.lags(series.times), series.values
+    found = statistics.correlation(values if keeps_mean else values - values.mean(axis=0))
+    found = found.sum(axis=2).mean(axis=1)
+    normalised = found / (found[0] or 1)
+    return Result(
+        {"lag (ps)": lags, "normalised": normalised},
+        [_decay("correlation time", normalised, lags)],
+        more={"_raw": {"lag (ps)": lags, "mean product": found}},
+    )
+
+
+def _directions(series: Series) -> Floats:
+    lengths = np.linalg.norm(series.values, axis=2, keepdims=True)
+    if series.values.shape[2] != 3 or not lengths.all():
+        raise InputError(
+            "--of must be a vector that is never zero", hint='such as "displacement(i, j)"'
+        )
+    return np.asarray(series.values / lengths)
+
+
+def rotation(series: Series) -> Result:
+    """The Legendre polynomials of the angle that a vector has turned through."""
+    lags, units = statistics.lags(series.times), _directions(series)
+    squares = sum(
+        statistics.correlation(units * units[:, :, [axis]]).sum(axis=2).mean(axis=1)
+        for axis in range(3)
+    )
+    found = {
+        "P1": statistics.correlation(units).sum(axis=2).mean(axis=1),
+        "P2": (3 * squares - 1) / 2,
+    }
+    lines = [
+        _decay(f"relaxation time of {name}", np.asarray(each), lags) for name, each in found.items()
+    ]
+    return Result({"lag (ps)": lags, **found}, lines, "correlation")
+
+
+def order(series: Series, axis: Floats) -> Result:
+    """S^2 over the whole run, and the mean of P2 about an axis."""
+    if not axis.any():
+        raise InputError("--axis has no direction")
+    units = _directions(series)
+    tensors = np.einsum("tia,tib->iab", units, units) / len(units)
+    found = {
+        "S2": (3 * (tensors**2).sum(axis=(1, 2)) - 1) / 2,
+        "S about the axis": (3 * (tensors @ axis @ axis) / (axis @ axis) - 1) / 2,
+    }
+    return Result(
+        {"instance": np.arange(len(tensors)) + 1, "atoms": series.names, **found},
+        [f"mean {name}: {each.mean():.4f}" for name, each in found.items()],
+        "order parameter",
+    )

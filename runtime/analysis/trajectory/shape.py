@@ -1,0 +1,263 @@
+"""The shape of a solute, and how it changes."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mdl.runtime.analysis.result import Result, draw_curves, draw_map
+from mdl.runtime.analysis.statistics import error_of_mean
+from mdl.runtime.analysis.trajectory.frames import Frames
+from mdl.runtime.analysis.trajectory.probes import PointProbe
+from mdl.runtime.analysis.universe import in_memory, mdanalysis
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.formats.coordinates import read_coordinates
+from mdl.runtime.model.arrays import Floats, Ints
+from mdl.runtime.model.connectivity import made_whole
+from mdl.runtime.model.system import Configuration
+from mdl.runtime.output.trajectory import ANGSTROM_PER_NM
+
+_MOST_CLUSTERED, _MOST_COORDINATES, _POINTS_ON_A_SPHERE = 5000, 10_000, 400
+
+
+def in_time(frames: Frames, name: str, unit: str, values: Any, **more: Any) -> Result:
+    series = np.array(values, float)
+    line = f"{name}: {series.mean():.5g} ± {error_of_mean(series):.2g} {unit}".strip()
+    title = f"{name} ({unit})" if unit else name
+    return Result({"time (ps)": frames.times, title: series}, [line], **more)
+
+
+def reference_of(frames: Frames, path: Path | None, fit: Ints) -> Floats:
+    now = frames.first() if path is None else read_coordinates(path).configuration
+    if path is None:
+        return frames.gathered(now, fit)
+    if len(now.positions) not in (len(frames.whole.atoms), len(frames.whole.shown)):
+        raise InputError(f"there must be {len(frames.whole.atoms)} atoms here", Location(path))
+    own = (
+        now.positions[frames.whole.shown]
+        if len(now.positions) > len(frames.whole.shown)
+        else now.positions
+    )
+    return frames.gathered(
+        Configuration(made_whole(frames.system, own, now.box), None, now.box), fit
+    )
+
+
+def _superposed(frames: Frames, atoms: Ints, fit: Ints) -> Any:
+    return in_memory(np.array([each[atoms] for each, _ in frames.fitted(fit)]))
+
+
+def rmsd(frames: Frames, atoms: Ints, fit: Ints, path: Path | None) -> Result:
+    reference, between = reference_of(frames, path, fit), mdanalysis("analysis.rms").rmsd
+    values = [between(each[atoms], reference[atoms]) for each, _ in frames.fitted(fit, reference)]
+    return in_time(frames, "RMSD", "nm", values)
+
+
+def rmsf(frames: Frames, atoms: Ints, fit: Ints) -> Result:
+    values = (
+        mdanalysis("analysis.rms").RMSF(_superposed(frames, atoms, fit).atoms).run().results.rmsf
+    )
+    return Result(
+        {**frames.labels(atoms), "RMSF (nm)": values}, [f"mean RMSF: {values.mean():.4g} nm"]
+    )
+
+
+def gyration(frames: Frames, atoms: Ints) -> Result:
+    group, values = frames.universe.atoms[atoms], []
+    for now in frames:
+        group.positions = frames.gathered(now, atoms)[atoms] * ANGSTROM_PER_NM
+        values.append(group.radius_of_gyration() / ANGSTROM_PER_NM)
+    return in_time(frames, "radius of gyration", "nm", values)
+
+
+def principal_components(frames: Frames, atoms: Ints, fit: Ints, count: int) -> Result:
+    if 3 * len(atoms) > _MOST_COORDINATES or len(frames.times) < 2:
+        message = f"this needs two frames or more, and at most {_MOST_COORDINATES // 3} atoms"
+        raise InputError(message, hint='choose some, as with --select "name CA"')
+    universe, count = _superposed(frames, atoms, fit), min(count, 3 * len(atoms))
+    found = mdanalysis("analysis.pca").PCA(universe).run()
+    variances, vectors = np.real(found.results.variance), np.real(found.results.p_components)
+    positions = universe.trajectory.get_array().reshape(len(frames.times), -1)
+    projections = (positions - positions.mean(axis=0)) @ vectors[:, :count]
+    names, shares = [f"component {at + 1}" for at in range(count)], variances / variances.sum()
+    columns = {
+        "time (ps)": frames.times,
+        **{f"{n} (nm)": each for n, each in zip(names, projections.T, strict=True)},
+    }
+    by_coordinate = {
+        "atom": np.repeat(frames.labels(atoms)["atom"], 3),
+        "axis": [*"xyz"] * len(atoms),
+    }
+    return Result(
+        columns,
+        [
+            f"{name}: {variances[at]:.4g} nm^2, {shares[at]:.1%} of all"
+            for at, name in enumerate(names)
+        ],
+        "projection (nm)",
+        more={
+            "_variances": {
+                "component": np.arange(len(variances)) + 1,
+                "variance (nm^2)": variances,
+            },
+            "_vectors": by_coordinate | dict(zip(names, vectors.T, strict=False)),
+        },
+    )
+
+
+def _rmsd_matrix(positions: Floats) -> Floats:
+    """Each pair is superposed on its own, by the singular values of its covariance."""
+    centred = positions - positions.mean(axis=1, keepdims=True)
+    sizes, squares = (centred**2).sum(axis=(1, 2)), np.zeros((len(centred),) * 2)
+    for at, own in enumerate(centred):
+        covariances = own.T @ centred[:at]
+        values = np.linalg.svd(covariances, compute_uv=False)
+        values[:, 2] *= np.sign(np.linalg.det(covariances))  # a mirror image is no rotation
+        squares[at, :at] = sizes[at] + sizes[:at] - 2 * values.sum(axis=1)
+    return np.asarray(np.sqrt((squares + squares.T).clip(0) / positions.shape[1]))
+
+
+def clusters(frames: Frames, atoms: Ints, cutoff: float) -> Result:
+    """The frame with the most neighbours takes them away, until none is left (Daura et al., 1999)."""
+    if len(times := frames.times) > _MOST_CLUSTERED:
+        raise InputError(
+            f"there are more than {_MOST_CLUSTERED} frames", hint="take fewer with --every"
+        )
+    matrix = _rmsd_matrix(np.array([frames.gathered(now, atoms)[atoms] for now in frames]))
+    are_near, numbers, centres = matrix <= cutoff, np.zeros(len(times), np.int64), list[int]()
+    counts = are_near.sum(axis=0)
+    while (is_free := numbers == 0).any():
+        centres.append(int((counts * is_free).argmax()))
+        numbers[members := are_near[centres[-1]] & is_free] = len(centres)
+        counts = counts - are_near[members].sum(axis=0)
+    sizes = np.bincount(numbers)[1:]
+
+    def draw(course: Any, square: Any) -> None:
+        course.plot(times, numbers, ".")
+        course.set(xlabel="time (ps)", ylabel="cluster")
+        draw_map(
+            square,
+            matrix,
+            [times[0], times[-1] + 1e-9] * 2,
+            "RMSD (nm)",
+            xlabel="time (ps)",
+            ylabel="time (ps)",
+        )
+
+    by_time = {f"{time:.7g}": row for time, row in zip(times, matrix, strict=True)}
+    return Result(
+        {"time (ps)": times, "cluster": numbers},
+        [
+            f"{len(sizes)} clusters; the largest has {sizes[0]} frames, centred at {times[centres[0]]:g} ps"
+        ],
+        draw=draw,
+        panels=2,
+        more={
+            "_centres": {
+                "cluster": np.arange(len(sizes)) + 1,
+                "frames": sizes,
+                "centre (ps)": times[centres],
+            },
+            "_rmsd": {"time (ps)": times, **by_time},
+        },
+    )
+
+
+def surface(frames: Frames, atoms: Ints, solvent_radius: float) -> Result:
+    """The share of points on each atom's sphere that no other covers (Shrake and Rupley, 1973)."""
+    known, elements = mdanalysis("guesser.tables").vdwradii, np.array(frames.structure.elements)
+    atoms = atoms[(elements[atoms] != "H") & (frames.structure.atoms.masses[atoms] > 0)]
+    for atom in (atom for atom in atoms if elements[atom].upper() not in known):
+        raise InputError(f"no radius is known for atom {frames.structure.atoms.describe(atom)}")
+    if not len(atoms):
+        raise InputError("the selection has no atom but hydrogens, which do not count")
+    radii = (
+        np.array([known[each.upper()] for each in elements[atoms]]) / ANGSTROM_PER_NM
+        + solvent_radius
+    )
+    places = np.arange(_POINTS_ON_A_SPHERE) + 0.5
+    heights, turns = 1 - 2 * places / len(places), np.pi * (1 + np.sqrt(5)) * places
+    sphere = np.column_stack(
+        [np.sqrt(1 - heights**2) * [np.cos(turns), np.sin(turns)][at] for at in (0, 1)] + [heights]
+    )
+    parameters = {"radius": radii * (1 - 1e-9), "largest": float(radii.max())}
+    probe, areas = PointProbe("probes.exposure", 0 * radii, parameters, frames.first()), []
+    for now in frames:
+        own = now.positions[atoms]
+        exposed = probe(
+            Configuration(own, None, now.box),
+            (own[:, None] + radii[:, None, None] * sphere).reshape(-1, 3),
+        )
+        areas.append(4 * np.pi * radii**2 * exposed.reshape(len(own), -1).mean(axis=1))
+    by_atom = {**frames.labels(atoms), "area (nm^2)": np.mean(areas, axis=0)}
+    return in_time(frames, "area", "nm^2", np.sum(areas, axis=1), more={"_atoms": by_atom})
+
+
+def hydrogen_bonds(
+    frames: Frames, first: Ints, second: Ints, distance: float, angle: float
+) -> Result:
+    """Between two sets of atoms. Donors and acceptors are nitrogen and oxygen."""
+    elements, bonds = np.array(frames.structure.elements), frames.structure.bonds
+    is_ours, is_theirs = (np.isin(np.arange(len(elements)), each) for each in (first, second))
+    is_polar = np.isin(elements, ("N", "O")) & (is_ours | is_theirs)
+    both_ways = np.concatenate([bonds, bonds[:, ::-1]])
+    hydrogens = both_ways[is_polar[both_ways[:, 0]] & (elements[both_ways[:, 1]] == "H"), 1]
+    if not len(hydrogens):
+        raise InputError("there is no hydrogen on nitrogen or oxygen among these atoms")
+    (roles := np.where(is_polar, "A", "-"))[hydrogens] = "H"
+    frames.universe.add_TopologyAttr("altLocs", roles)  # its selections can only be texts
+    analysis = mdanalysis("analysis.hydrogenbonds").HydrogenBondAnalysis(
+        frames.universe, None, "altloc H", "altloc A",
+        d_a_cutoff=distance * ANGSTROM_PER_NM, d_h_a_angle_cutoff=angle, update_selections=False,
+    )  # fmt: skip
+    rows = analysis.run(**frames.span).results.hbonds[:, :4].astype(np.int64)
+    donors, acceptors = rows[:, 1], rows[:, 3]
+    rows = rows[is_ours[donors] & is_theirs[acceptors] | is_theirs[donors] & is_ours[acceptors]]
+    counts = np.bincount(np.searchsorted(analysis.frames, rows[:, 0]), minlength=len(frames.times))
+    triples, times_seen = np.unique(rows[:, 1:], axis=0, return_counts=True)
+    order = np.argsort(-times_seen, kind="stable")
+    numbers = frames.whole.shown[triples[order]].T.tolist()
+    table: dict[str, Any] = {
+        role: [*map(frames.whole.atoms.describe, each)]
+        for role, each in zip(("donor", "hydrogen", "acceptor"), numbers, strict=True)
+    }
+    table["share of the frames"] = times_seen[order] / len(counts)
+    return in_time(frames, "hydrogen bonds", "", counts, more={"_list": table})
+
+
+def secondary_structure(frames: Frames, atoms: Ints) -> Result:
+    backbone = frames.universe.atoms[atoms].residues.atoms.select_atoms("name N CA C O O1 OC1 OT1")
+    residues = [each for each in backbone.split("residue") if len(each) == 4]
+    if len(residues) < 6:
+        raise InputError("this needs at least six residues with the atoms N, CA, C and O")
+    ranks = {"N": 0, "CA": 1, "C": 2}
+    places = np.array(
+        [each.ix[np.argsort([ranks.get(name, 3) for name in each.names])] for each in residues]
+    )
+    dssp = mdanalysis("analysis.dssp")
+    kinds = np.array(
+        [
+            dssp.assign(frames.gathered(now, atoms)[places] * ANGSTROM_PER_NM).argmax(axis=-1)
+            for now in frames
+        ]
+    )
+    shares = {
+        name: (kinds == at).mean(axis=1) for at, name in enumerate(("loop", "helix", "strand"))
+    }
+    names = frames.labels(places[:, 1])["residue"]
+
+    def draw(course: Any, chart: Any) -> None:
+        draw_curves(course, {"time (ps)": frames.times, **shares}, "share of the residues")
+        extent = frames.times[0], frames.times[-1] + 1e-9, 0.5, len(names) + 0.5
+        draw_map(
+            chart, kinds, extent, "0 loop, 1 helix, 2 strand", xlabel="time (ps)", ylabel="residue"
+        )
+
+    letters = dict(zip(names, np.array([*"LHE"])[kinds].T.tolist(), strict=True))
+    return Result(
+        {"time (ps)": frames.times, **shares},
+        [f"{name}: {each.mean():.1%}" for name, each in shares.items()],
+        draw=draw,
+        panels=2,
+        more={"_residues": {"time (ps)": frames.times, **letters}},
+    )

@@ -1,0 +1,15 @@
+"""Libraries that only some commands need."""
+
+import warnings
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+from mdl.runtime.errors import InputError
+
+
+def optional(module: str, extra: str) -> Any:
+    if not find_spec(package := module.partition(".")[0]):
+        raise InputError(f"this needs {package}", hint=f'install the extra "{extra}"')
+    with warnings.catch_warnings(action="ignore"):
+        return import_module(module)

@@ -1,0 +1,95 @@
+"""What an analysis must know of a run's atoms. Its file is described in docs/output.md."""
+
+import io
+import zipfile
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mdl.runtime.errors import InputError, Location
+from mdl.runtime.model.arrays import Floats, Ints
+from mdl.runtime.model.elements import element_of
+from mdl.runtime.model.system import Atoms, System
+from mdl.runtime.output.files import write_atomically
+
+TOPOLOGY, VERSION = "topology.npz", 1
+
+
+@dataclass(frozen=True)
+class Structure:
+    atoms: Atoms
+    bonds: Ints
+    molecules: Ints  # of each atom
+    shown: Ints  # the atoms of the trajectory
+    lennard_jones: Floats  # C6 and C12 by types, or empty
+
+    @staticmethod
+    def of(system: System, shown: Ints | None = None) -> "Structure":
+        plain = (
+            each.parameters
+            for each in system.pair_terms
+            if each.label == "lj" and each.among is None
+        )
+        tables = [
+            [each["c6"], each["c12"]]
+            for each in plain
+            if np.ndim(each.get("c6", 0)) == np.ndim(each.get("c12", 0)) == 2
+        ]
+        return Structure(
+            system.atoms,
+            system.bonds,
+            system.molecules.of_atom,
+            np.arange(len(system.atoms)) if shown is None else shown,
+            np.array(tables[0] if tables else [], float),
+        )
+
+    def of_trajectory(self) -> "Structure":
+        (places := np.full(len(self.atoms), -1))[self.shown] = numbers = np.arange(len(self.shown))
+        bonds = places[self.bonds]
+        return Structure(
+            self.atoms.only(self.shown),
+            bonds[(bonds >= 0).all(axis=1)],
+            self.molecules[self.shown],
+            numbers,
+            self.lennard_jones,
+        )
+
+    @property
+    def elements(self) -> list[str]:
+        pairs = list(zip(self.atoms.names, self.atoms.masses.tolist(), strict=True))
+        known = {each: element_of(*each) for each in set(pairs)}
+        return [known[each] for each in pairs]
+
+    def write(self, folder: Path) -> None:
+        arrays: dict[str, Any] = {
+            each.name: getattr(self.atoms, each.name) for each in fields(Atoms)
+        }
+        arrays |= {each.name: getattr(self, each.name) for each in fields(self)[1:]}
+        np.savez_compressed(content := io.BytesIO(), version=VERSION, **arrays)
+        write_atomically(folder / TOPOLOGY, content.getvalue())
+
+    @staticmethod
+    def read(folder: Path) -> "Structure":
+        try:
+            with (
+                (folder / TOPOLOGY).open("rb") as file,
+                np.load(file, allow_pickle=False) as archive,
+            ):
+                if archive["version"] > VERSION:
+                    raise InputError("this is of a newer mdl", Location(folder / TOPOLOGY))
+                arrays = {
+                    name: each.tolist() if each.dtype.kind == "U" else each
+                    for name, each in archive.items()
+                }
+            return Structure(
+                Atoms(*(arrays[each.name] for each in fields(Atoms))),
+                *(arrays[each.name] for each in fields(Structure)[1:]),
+            )
+        except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
+            raise InputError(
+                f"{TOPOLOGY} is missing or damaged",
+                Location(folder),
+                "name the project's folder, and give --trajectory",
+            ) from None

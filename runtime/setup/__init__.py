@@ -1,0 +1,1 @@
+"""Makes the topology and the configuration that a run starts from."""
