@@ -10,7 +10,7 @@ from typing import Literal
 from mdl.compiler.derivatives import PARAMETER_KINDS
 from mdl.compiler.library import function_graph
 from mdl.dsl import graph
-from mdl.dsl.graph import Node
+from mdl.dsl.graph import Input, Node
 from mdl.dsl.loops import distance_between
 from mdl.dsl.parameters import parameter_leaf
 from mdl.dsl.terms import LAMBDA, Term
@@ -18,6 +18,7 @@ from mdl.dsl.terms import LAMBDA, Term
 AT_END = ".b"  # after the name of a parameter
 UNDECLARED = "use."
 CUTOFF, SCALE = "use.cutoff", "use.scale"
+LIFTED, FOURTH = "use.lifted", "atom.fourth"  # a pair's distance has a fourth component
 SOFT_CORE = "use.core", "use.core_power", "use.core_exponent"
 # Two lambdas of a titratable site, and whether that has just one, for Hamiltonian interpolation.
 SHARE = "use.first_lambda", "use.second_lambda", "use.is_single"
@@ -46,6 +47,10 @@ def modified(term: Term, given: Collection[str]) -> Term:
         energy = graph.substitute(
             energy, {distance: _call("softened", distance, core, LAMBDA, *powers)}
         )
+    if LIFTED in given:
+        fourths = ([graph.leaf(Input("atom parameter", FOURTH, (atom, 0)))] for atom in range(2))
+        (apart,) = function_graph("four_dimensions.apart", [distance], *fourths)
+        energy = graph.substitute(energy, {distance: apart})
     if SHARE[-1] in given:
         energy *= internal_share()
     if SCALE in given:

@@ -251,9 +251,10 @@ class _Checker:
 
     def _largest(self, arguments: Arguments) -> Quantity:
         value = shaped(arguments[0], ()).value
-        self._require_domain(value.nodes, "atom", "`largest`")
+        domain = "lambda" if self._domain(value.nodes) == "lambda" else "atom"
+        self._require_domain(value.nodes, domain, "`largest`")
         target = self._temporary("largest", "system", value)
-        self._emit(program.Sum(target.name, ((0, value.node),), "atom", None, largest=True))
+        self._emit(program.Sum(target.name, ((0, value.node),), domain, None, largest=True))
         return target.value
 
     def _tangent(self, arguments: Arguments) -> Quantity:

@@ -70,6 +70,7 @@ BUILTIN_VARIABLES = {
         Variable("f_outside", "atom", (3,), FORCE, "step"),
         Variable("x_lambda", "lambda", (), NUMBER, "state"),
         Variable("f_lambda", "lambda", (), ENERGY, "step"),
+        Variable("x_site", "lambda", (3,), LENGTH, "given"),
         Variable("virial", "system", (3, 3), ENERGY, "step"),
         Variable("pressure", "system", (3, 3), PRESSURE, "step"),
         Variable("potential", "system", (), ENERGY, "step"),

@@ -4,12 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from mdl.api.results import Evaluation, Report, SimulationError, UserError
+    from mdl.api.results import Evaluation, Region, Report, SimulationError, UserError
     from mdl.api.system import System
     from mdl.api.term import Term
     from mdl.api.universe import universe
 
-__all__ = ["Evaluation", "Report", "SimulationError", "System", "Term", "UserError", "universe"]
+__all__ = [
+    "Evaluation",
+    "Region",
+    "Report",
+    "SimulationError",
+    "System",
+    "Term",
+    "UserError",
+    "universe",
+]
 _HOMES = {"System": "system", "Term": "term", "universe": "universe"}
 
 

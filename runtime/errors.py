@@ -32,3 +32,7 @@ class SimulationError(Exception):
 
 class StoppedError(SimulationError):
     """By a signal, at a checkpoint."""
+
+
+class HostError(SimulationError):
+    """A program that is not ours has failed, and the state before that step is still good."""

@@ -9,11 +9,14 @@ from pathlib import Path
 
 from mdl.compiler.target import Target
 from mdl.runtime.analysis.protonation import site_summary
+from mdl.runtime.analysis.summaries import crystal_summary, hopping_summary
 from mdl.runtime.dynamics.simulation import Sample, Simulation
-from mdl.runtime.errors import InputError, Location, SimulationError, StoppedError
+from mdl.runtime.errors import HostError, InputError, Location, SimulationError, StoppedError
 from mdl.runtime.forces.field import Helpers
 from mdl.runtime.formats.coordinates import require_known_format
 from mdl.runtime.formats.gromos.configuration import SIGNATURE
+from mdl.runtime.model.arrays import Floats
+from mdl.runtime.model.feeds import HostForce
 from mdl.runtime.output import checkpoint, folder, summary
 from mdl.runtime.output.checkpoint import Checkpoint
 from mdl.runtime.output.energy_files import ENERGIES
@@ -84,6 +87,10 @@ class Run:
             raise settings.error(
                 "replicas.windows", "nothing depends on lambda, so the windows would all be alike"
             )
+        self._has_host = any(
+            isinstance(each.feed, HostForce) for each in project.system.listed_terms
+        )
+        self._before_step: dict[str, Floats] = {}
         self.recorder = Recorder(self.simulation, options.out, project)
 
     def execute(self, progress: Progress, company: Company) -> list[str]:
@@ -100,6 +107,12 @@ class Run:
             try:
                 self._advance(progress, company)
             except SimulationError as error:
+                if isinstance(error, HostError) and self._before_step:
+                    simulation.take_over(self._before_step)
+                    recorder.save_checkpoint()
+                    raise SimulationError(
+                        f"{error}\n  help: there is a checkpoint before it, for --resume"
+                    ) from None
                 recorder.write_configuration(out / folder.FAILED, simulation.configuration)
                 raise SimulationError(f"{error}\nThe output so far is in {out}.") from None
             finally:
@@ -119,6 +132,8 @@ class Run:
         progress.skip(first_step)
         while (step := simulation.step) < settings.steps and not (stops or simulation.has_stopped):
             before = time.perf_counter()
+            if self._has_host:
+                self._before_step, stretch = simulation.state(), 1
             if recorder.has_output_at(step):
                 self._take_step(progress)
             else:
@@ -155,6 +170,8 @@ class Run:
             *(f"warning: {each}" for each in self.project.warnings),
             *_choices(simulation, self._target, self._options.threads),
             *_ending(simulation, steps),
+            *(crystal_summary(simulation.field) if steps else ()),
+            *hopping_summary(out),
         ]
         timings = summary.timings(
             simulation.plan.seconds_by_section(), seconds, steps, settings.timestep

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from mdl.dsl.diagnostics import UserError
 from mdl.runtime.errors import SimulationError
 from mdl.runtime.model.arrays import Floats
+from mdl.runtime.model.feeds import Region
 
-__all__ = ["Evaluation", "Report", "SimulationError", "UserError"]
+__all__ = ["Evaluation", "Region", "Report", "SimulationError", "UserError"]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mdl.api.checked import array_of, box_of, inputs_from_arrays, plain
-from mdl.api.results import Evaluation, Report
+from mdl.api.results import Evaluation, Region, Report
 from mdl.api.term import Term
 from mdl.compiler.target import Target
 from mdl.runtime.analysis.universe import open_universe
@@ -142,6 +142,15 @@ class System:
         self._rebuild(
             self._root.with_value("term", [*self._root.values.get("term", []), table]),
             [*self._terms, *own],
+        )
+
+    def add_host(
+        self, program: Callable[[Region], tuple[float, ArrayLike]], select: str = "all", **keys: Any
+    ) -> None:
+        """Adds the forces of any function. The keys are those of a [[host]], but `replaces` is off."""
+        table = plain({"use": program, "select": select, "replaces": False, **keys})
+        self._rebuild(
+            self._root.with_value("host", [*self._root.values.get("host", []), table]), self._terms
         )
 
     def configure(self, **sections: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None) -> None:

@@ -51,6 +51,8 @@ class Workspace:
         self.threads = 1 if target.device else threads  # that have arrays of their own
         self.device = DeviceState(target.device) if target.device else None
         self.pooled: Callable[[NDArray[Any]], NDArray[Any]] = np.copy  # its sum over all replicas
+        # Those of the replicas before and after, which lie in a ring.
+        self.of_neighbours: Callable[[NDArray[Any]], list[NDArray[Any]]] = lambda own: [own, own]
         self._arrays: dict[str, NDArray[Any]] = {}
         self.version = 0  # changes when an array is replaced, so that plans know to look again
         self.zeros("flags", (_FLAGS,))

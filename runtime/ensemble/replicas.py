@@ -11,12 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from mdl.compiler.target import Target
+from mdl.runtime.analysis.summaries import quantum_summary
 from mdl.runtime.engine.plan import compiling
 from mdl.runtime.engine.workspace import available_cores
 from mdl.runtime.ensemble.exchange import Exchange, exchange_summary
 from mdl.runtime.ensemble.post import Post
 from mdl.runtime.ensemble.world import World
 from mdl.runtime.errors import InputError, Location, SimulationError, StoppedError
+from mdl.runtime.model.arrays import Floats
+from mdl.runtime.model.feeds import Ring
 from mdl.runtime.output import checkpoint, folder
 from mdl.runtime.output.checkpoint import Checkpoint
 from mdl.runtime.output.structure import TOPOLOGY
@@ -39,9 +42,15 @@ class _Member(Company):
             if _exchanges(run.project)
             else None
         )
+        run.simulation.field.workspace.of_neighbours = self._of_neighbours
         run.simulation.field.workspace.pooled = lambda values: np.sum(
             post.gather(replica, values), axis=0
         )
+
+    def _of_neighbours(self, values: Floats) -> list[Floats]:
+        sides = [(self._replica + step) % self._post.count for step in (-1, 1)]
+        letters = self._post.round(self._replica, dict.fromkeys(sides, values))
+        return [letters[each] for each in sides]
 
     def checkpoint(self, out: Path) -> Checkpoint:
         """The latest that all have. An interruption may have left some one ahead."""
@@ -93,7 +102,9 @@ def run_replicas(
             "--fin has no meaning with replicas", hint=f"each writes its own {folder.FINAL}"
         )
     post, folders = Post(world, count), [folder.replica_folder(out, each) for each in range(count)]
-    is_coupled = _exchanges(first) or any(term.is_pooled for term in first.system.listed_terms)
+    is_coupled = _exchanges(first) or any(
+        term.is_pooled or isinstance(term.feed, Ring) for term in first.system.listed_terms
+    )
     projects = {each: load(each) for each in post.own}
     if options.resume and not folder.replica_folders(out):
         raise InputError("cannot resume: there are no replicas here", Location(out))
@@ -195,5 +206,6 @@ def _summarise(project: Project, folders: Sequence[Path]) -> None:
     settings, out = project.settings, folders[0].parent
     lines = [f"{len(folders)} replicas ended at step {settings.steps}"]
     lines += exchange_summary(folders, settings) if _exchanges(project) else ()
+    lines += quantum_summary(folders)
     (out / folder.SUMMARY).write_text("\n".join(lines) + "\n", encoding="utf-8")
     print(*lines, f"The results are in {out}.", sep="\n")

@@ -21,6 +21,7 @@ from mdl.runtime.forces.assembly import assemble, names_of
 from mdl.runtime.forces.carried import as_particles, owners_of
 from mdl.runtime.forces.energies import Energies
 from mdl.runtime.forces.envelope import Envelope
+from mdl.runtime.forces.feeds import collecting_forces
 from mdl.runtime.forces.lambdas import COMPARING, LAMBDA_AT_SEARCH, Comparison, lambda_name
 from mdl.runtime.forces.listed import ListedForce
 from mdl.runtime.forces.pairs import PairForce, pair_force
@@ -186,7 +187,7 @@ class ForceField:
     @property
     def depends_on_image(self) -> bool:
         """Whether moving a molecule by a lattice vector would change the energy."""
-        return any(
+        return any(each.use.feed for each in self.listed) or any(
             source.kind == "position"
             for term in self._terms
             for source in graph.inputs(term.outputs)
@@ -216,6 +217,13 @@ class ForceField:
             calls += self.reciprocal.calls(None if wanted.virial else energy_guard)
         calls += [*shared[1:], *self.reducing_calls(self.sites.spreading)]
         calls += self._charges.closing if self._charges else []
+        pulled = {
+            live.array: live
+            for each in self.listed
+            for live in each.use.variables.values()
+            if live.forces and not each.use.feed
+        }
+        calls += map(collecting_forces, pulled.values())
         if self.system.carried and self.pairs and not self.pairs.list.twin_range:
             calls.append(
                 Call(recipe(end_search), "pair search")

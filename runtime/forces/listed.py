@@ -26,6 +26,7 @@ from mdl.runtime.engine.workspace import Workspace, aligned_zeros, padded
 from mdl.runtime.errors import InputError
 from mdl.runtime.forces.assembly import Assembled, state_name
 from mdl.runtime.forces.energies import Energies
+from mdl.runtime.forces.feeds import feeding
 from mdl.runtime.forces.instances import Prepared, present_value
 from mdl.runtime.forces.lambdas import lambda_name
 from mdl.runtime.forces.reduction import OUTSIDE
@@ -86,6 +87,7 @@ class ListedForce:
             )
             for prefix, routes in assembled.routes.items()
         ]
+        self._feeding = feeding(workspace, system, self.use)
         self._groups, self._group_of = system.energy_group_count, system.energy_groups
 
     def bind(self, **arrays: Binding) -> None:
@@ -199,7 +201,7 @@ class ListedForce:
     def opening_calls(self) -> list[Call]:
         """What both its energy and its forces need."""
         calls = [call for each in (*self._fields, self.neighbours) if each for call in each.calls]
-        return calls + self._summing_calls(self._arrays)
+        return [*self._feeding.before, *calls, *self._summing_calls(self._arrays)]
 
     def _summing_calls(self, arrays: Mapping[str, Binding]) -> list[Call]:
         calls = []
@@ -217,7 +219,10 @@ class ListedForce:
 
     def pulling_calls(self) -> list[Call]:
         forces = recipe(listed_forces, self.derived, self._lanes, self.use.in_virial)
-        return [Call(forces, _SECTION, self._arrays, barrier=False)] * bool(self.derived.gradient)
+        pulling = [Call(forces, _SECTION, self._arrays, barrier=False)] * bool(
+            self.derived.gradient
+        )
+        return [*pulling, *self._feeding.after]
 
     def total_call(self, sums: Binding, arrays: Mapping[str, Binding] = {}) -> Call:
         total = recipe(listed_total, self.derived, self._lanes)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mdl.compiler.embedded import F64, I32, Array, Sums, Variable, loop, own
 from mdl.compiler.kernels import recipe
-from mdl.compiler.templates.common import potential_sums, titrating
+from mdl.compiler.templates.common import positions, potential_sums, titrating
 from mdl.compiler.templates.tiles import Tiling, atom_slots
 from mdl.runtime.engine.calls import Call
 from mdl.runtime.engine.workspace import Workspace
@@ -38,6 +38,9 @@ class VaryingCharges:
         workspace.put("lambda_places", places, np.int32)
         workspace.put(LIVE_CHARGE.array, [charges])
         workspace.scalar(PH, ph)
+        heads = np.array([site.atoms[0, 0] for site in titratable.sites])
+        workspace.put("site_heads", heads[titratable.site_of_lambda], np.int32)
+        workspace.zeros("x_site", (3, len(titratable.start)))
         for name in LAMBDAS, LAMBDAS_AT_SEARCH, "f_lambda":
             workspace.put(name, [titratable.start])
         workspace.sums(LAMBDA_SUMS, 1, len(titratable.start))
@@ -96,3 +99,7 @@ def pass_on_potentials() -> None:
 def reduce_lambda_forces() -> None:
     for at in own(lambdas.extent(1)):
         Array("f_lambda", F64, 1, None)[0, at] = -lambda_sums.take((0, at))
+        for axis in range(3):
+            Array("x_site", F64, 3, None)[axis, at] = positions[
+                axis, Array("site_heads", I32, None)[at]
+            ]

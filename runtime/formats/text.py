@@ -20,15 +20,19 @@ _REAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ed][+-]?[0-9]+)?", re.IGNO
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
 
 
-def read_text(path: Path) -> str:
-    """With `\\n` for every kind of line end. The file may be gzipped."""
+def read_bytes(path: Path) -> bytes:
+    """The file may be gzipped."""
     try:
         content = path.read_bytes()
-        if content.startswith(b"\x1f\x8b"):
-            content = gzip.decompress(content)
+        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
     except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or f"it is damaged ({error})"
         raise InputError(f"cannot read this file: {cause}", Location(path)) from None
+
+
+def read_text(path: Path) -> str:
+    """With `\\n` for every kind of line end."""
+    content = read_bytes(path)
     text = _decode(content, path).replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1

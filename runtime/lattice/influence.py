@@ -29,12 +29,13 @@ from mdl.compiler.embedded import (
 from mdl.compiler.embedded.vectors import AXES
 from mdl.compiler.library import function_graph
 from mdl.compiler.lowering import lower
-from mdl.compiler.shaping import Shaping
+from mdl.compiler.shaping import shaping
 from mdl.compiler.tables import formula_meaning
 from mdl.compiler.templates.common import Box, VirialSum, add_energy, scalar
 from mdl.dsl import graph
 from mdl.dsl.graph import Input, Node
 from mdl.runtime.lattice.mesh import is_potential, state_weight
+from mdl.runtime.model.settings import Lattice
 
 OPTIMISE, UPDATE = "optimise_influence", "update_influence"
 SYMMETRIC = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
@@ -56,7 +57,9 @@ class Response:
     background: float
 
 
-def response_of(shape: Shaping, width: float) -> Response:
+def response_of(settings: Lattice) -> Response:
+    assert settings.width is not None
+    shape, width = shaping(settings.shape), settings.width
     k, d = (
         [graph.leaf(Input("position", index=(which, axis))) for axis in AXES] for which in (0, 1)
     )
@@ -67,10 +70,17 @@ def response_of(shape: Shaping, width: float) -> Response:
         function_graph("lattice.response", k, k),
     )
     constants = [graph.constant(shape.background)], [graph.constant(width)]
-    background = function_graph("lattice.background_response", *constants)[0].constant
-    assert background is not None
+    (background,) = function_graph("lattice.background_response", *constants)
+    if settings.field_radius:
+        medium = [
+            [graph.constant(each)]
+            for each in (settings.field_radius, 1 / settings.field_permittivity)
+        ]
+        cloud -= function_graph("lattice.field_cloud", [size], *medium)[0]
+        background += function_graph("lattice.field_background", *medium)[0]
+    assert background.constant is not None
     field = exact * cloud * size
-    return Response(differentiate(plain * cloud), field * field, background)
+    return Response(differentiate(plain * cloud), field * field, background.constant)
 
 
 class _Waves:

@@ -6,7 +6,6 @@ import numpy as np
 
 from mdl.compiler.embedded import F64
 from mdl.compiler.kernels import recipe
-from mdl.compiler.shaping import shaping
 from mdl.runtime.engine.calls import Call, collecting
 from mdl.runtime.engine.plan import Plan
 from mdl.runtime.engine.workspace import Workspace
@@ -47,8 +46,7 @@ class InfluenceTables:
         workspace.scalar("mesh_error", 0)
         workspace.flag(OPTIMISE)
         workspace.flag(UPDATE)
-        assert settings.width is not None
-        response = response_of(shaping(settings.shape), settings.width)
+        response = response_of(settings)
         optimise, sums = (
             recipe(optimise_influence, response, workspace.target.lanes(F64)),
             workspace.new_sums(1),

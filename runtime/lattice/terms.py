@@ -94,6 +94,13 @@ def _resolved(
             "only P3M has an estimate of its accuracy",
             'set electrostatics = "p3m"',
         )
+    if lattice.field_radius and (
+        math.isfinite(lattice.surface_permittivity) or lattice.self_correction != "none"
+    ):
+        raise settings.error(
+            "lattice.field_radius",
+            "an emulated reaction field has no surface term or self-energy to correct",
+        )
     if lattice.order < 2 and method in ("pme", "p3m-ad"):
         raise settings.error("lattice.order", f"{method} needs an order of at least 2")
     lattice = replace(lattice, width=lattice.width or _width(settings, charges, box))

@@ -89,6 +89,8 @@ class Lattice:
     aliases: int = 2
     largest_wave_vector: float = math.inf
     surface_permittivity: float = math.inf
+    field_radius: float | None = None  # it then emulates a reaction field with this cut-off
+    field_permittivity: float = math.inf
     self_correction: Literal["none", "exact", "average"] = "none"
     largest_error: float = math.inf  # a P3M whose estimated force error is larger is refused
     optimise_every: int = 0  # steps; a changed box has the influence function made again

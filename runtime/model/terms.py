@@ -9,6 +9,7 @@ from mdl.compiler.end_states import Mixing
 from mdl.compiler.tables import Spline
 from mdl.dsl.graph import Node
 from mdl.runtime.model.arrays import Flags, Floats, Ints, Parameters
+from mdl.runtime.model.feeds import Feed
 
 _GROWTH = 1.15
 CHARGE = "atom.charge"  # as a parameter, it takes the place of the atoms' own
@@ -49,6 +50,8 @@ class Live:
     array: str
     places: Ints | None = None  # of each instance; None for a per-atom parameter
     slopes: str | None = None  # the sums that take the energy's derivative by it
+    start: Floats | None = None  # by component and element, for an array that nothing else makes
+    forces: str | None = None  # an array that gets minus those sums, after each evaluation
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,7 @@ class ListedTerm:
     variables: Mapping[str, Live] = field(default_factory=dict)
     neighbours: Ints | None = None  # the atoms that can be such; None: its own
     routes: Routes | None = None
+    feed: Feed | None = None  # what fills the arrays of its variables
     end_state: EndState | None = None
     energies: int = 0  # in the place of `along`: so many, of the terms that are `part_of` it
     part_of: Share | None = None
@@ -174,6 +178,7 @@ class PairTerm:
     among: Flags | None = None
     types: Ints | None = None
     part_of: Share | None = None
+    variables: Mapping[str, Live] = field(default_factory=dict)  # with `among`
 
     def on(self, pairs: Ints, atom_types: Ints) -> ListedTerm:
         """The same on listed pairs, with no cut-off."""
@@ -198,6 +203,7 @@ class PairTerm:
             functions=self.functions,
             end_state=end,
             part_of=self.part_of,
+            variables=self.variables,
         )
 
 

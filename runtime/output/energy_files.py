@@ -20,7 +20,7 @@ def totals(sample: Sample, with_dvdl: bool) -> Row:
     if "kinetic" in sample.reports:
         kinetic = sum(
             sample.reports[name][0]
-            for name in ("kinetic", "lambda_kinetic")
+            for name in ("kinetic", "lambda_kinetic", "fourth_kinetic")
             if name in sample.reports
         )
         row["total"] = energies.potential + kinetic, "kJ/mol"

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mdl.runtime.errors import InputError, Location
-from mdl.runtime.formats.text import read_text
+from mdl.runtime.formats.text import read_bytes, read_text
 from mdl.runtime.output.checkpoint import Checkpoint
 from mdl.runtime.project.loading import Project
 
@@ -20,7 +20,7 @@ _MAY_CHANGE = ("steps", "origins", "print_every")
 
 
 def describe_inputs(project: Project) -> dict[str, Any]:
-    described = {f"the file {path.name}": _digest(read_text(path)) for path in project.system_files}
+    described = {f"the file {path.name}": _digest(_content(path)) for path in project.system_files}
     described["the files"] = _digest("".join(sorted(described.values())))
     for source in project.library.own_sources():
         described[f"the spec {Path(source.name).name}"] = _digest(
@@ -32,6 +32,11 @@ def describe_inputs(project: Project) -> dict[str, Any]:
             json.dumps(described | dict(project.options) | dict(_flattened("", project.settings)))
         )
     )
+
+
+def _content(path: Path) -> str:
+    """A text may be saved in another way without being another."""
+    return raw.hex() if (raw := read_bytes(path)).startswith(b"MTZ ") else read_text(path)
 
 
 def _digest(text: str) -> str:

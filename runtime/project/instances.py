@@ -8,7 +8,7 @@ from mdl.runtime.model.arrays import Floats, Ints
 from mdl.runtime.model.system import System
 from mdl.runtime.model.terms import Splines
 from mdl.runtime.project.functions import read_functions
-from mdl.runtime.project.selection import select_atoms
+from mdl.runtime.project.selection import chosen_in, select_atoms
 from mdl.runtime.project.tables import Table
 from mdl.runtime.project.uses import read_parameters, with_series_spread
 
@@ -106,7 +106,7 @@ class SpecTable:
         }
         for override in self._table.tables("atom"):
             override.allow(("select", "params"))
-            chosen = select_atoms(override.get("select", str), atoms, override.where("select"))
+            chosen = chosen_in(override, atoms)
             for name, value in read_parameters(override, self.declared("atom")).items():
                 self.spread(values, name, (len(atoms),))[chosen] = value
         return values

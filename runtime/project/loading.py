@@ -20,6 +20,7 @@ from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import Configuration, System
 from mdl.runtime.project import ensembles, plain_settings, titration
 from mdl.runtime.project.consistency import check_consistency
+from mdl.runtime.project.methods import four_dimensions, host, path_integral, proton_transfer, xray
 from mdl.runtime.project.plain_dynamics import apply_dynamics
 from mdl.runtime.project.plain_settings import apply_settings
 from mdl.runtime.project.sites import with_sites
@@ -28,6 +29,9 @@ from mdl.runtime.project.terms import attach_terms
 from mdl.runtime.titration.conditions import mismatches
 
 PROJECT_FILE = "mdl.toml"
+_METHODS = tuple(
+    each.SECTION for each in (host, xray, path_integral, four_dimensions, proton_transfer)
+)
 SECTIONS = (
     "specs",
     "system",
@@ -36,6 +40,7 @@ SECTIONS = (
     *plain_settings.SECTIONS,
     *ensembles.SECTIONS,
     titration.SECTION,
+    *_METHODS,
 )
 FILES = {
     "topo": "the topology",
@@ -135,6 +140,7 @@ def project_of(
     settings = titration.apply_constant_ph(
         root, apply_settings(root, reader.settings), variant.calibration_points
     )
+    settings = proton_transfer.with_varying_charges(root, settings)
     settings = ensembles.apply_ensemble(root, settings, variant.windows, FILES)
     if settings.seed is not None:
         settings = replace(settings, seed=settings.seed + variant.seed_offset)
@@ -146,20 +152,29 @@ def project_of(
     if settings.periodic is False:
         start = replace(start, box=None)
     system, start, settings = reader.build(settings, read, start)
+    system = proton_transfer.with_sites(root, system)
     given_charges, built_in = system.atoms.charges, len(system.listed_terms)
     system = with_sites(root.table(titration.SECTION), system, settings, read.blocks)
     root.files_named.clear()
+    system = host.with_host_forces(root, system, settings)
     system = attach_terms(system, root.tables("term"), library, start.box)
+    system = xray.with_crystals(root, system, library)
     settings = apply_dynamics(root, settings, system, library)
     settings = settings if replica is None else ensembles.at_temperature(settings, replica)
     system, settings = titration.with_lambda_dynamics(
         root, system, settings, built_in, start.box, library
     )
+    system, settings = proton_transfer.with_hopping(
+        root, system, settings, built_in, start, library
+    )
+    system, settings = four_dimensions.lifted(root, system, settings, library)
+    system, settings = path_integral.as_bead(root, system, settings, replica)
     settings = settings if steps is None else replace(settings, steps=steps)
     system = ensembles.with_pooled_terms(system, root.table("replicas"))
     settings = ensembles.with_comparable_states(settings, system, library)
     check_consistency(system, start, settings, read.box_at)
-    system_files, sites = [*reader.texts_read, *root.files_named], system.titratable
+    system_files = [*reader.texts_read, *root.files_named]
+    sites = system.titratable if titration.SECTION in root else None
     return Project(
         system,
         start,
@@ -172,6 +187,7 @@ def project_of(
             **reader.options,
             "pool": root.table("replicas").texts("pool"),
             **titration.described(root, system, settings),
+            **{f"the section {name}": repr(root.values.get(name)) for name in _METHODS},
         },
         [*reader.state_writers, *([partial(lambda_lines, sites.lambda_names)] if sites else [])],
         list(mismatches(system, settings, given_charges)) if sites else [],

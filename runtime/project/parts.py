@@ -19,7 +19,7 @@ from mdl.runtime.model.system import System
 from mdl.runtime.model.terms import ListedTerm, Routes, field_distance
 from mdl.runtime.output.checkpoint import read_checkpoint
 from mdl.runtime.project.instances import SpecTable
-from mdl.runtime.project.selection import select_atoms
+from mdl.runtime.project.selection import chosen_in
 from mdl.runtime.project.tables import Table
 from mdl.runtime.project.uses import complete, find_spec, read_sizes
 from mdl.runtime.titration.terms import lambda_coordinate
@@ -121,9 +121,7 @@ class Parts:
                 table.fail("params", f"`{use.label}`: {text}")
 
     def _chosen(self, table: Table, key: str) -> Ints:
-        return np.flatnonzero(
-            select_atoms(table.get(key, str), self._system.atoms, table.where(key))
-        )
+        return np.flatnonzero(chosen_in(table, self._system.atoms, key))
 
     def _part(self, table: Table, kind: str) -> ListedTerm:
         spec = find_spec(table, self._library, kind)

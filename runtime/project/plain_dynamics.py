@@ -96,6 +96,16 @@ def apply_dynamics(root: Table, settings: Settings, system: System, library: Lib
     return replace(draft.settings, couplings=(*settings.couplings, *own))
 
 
+def with_coupling(settings: Settings, use: Use, library: Library) -> Settings:
+    """One that moves further variables after the forces. Under a minimiser they stay as they are."""
+    if (integrator := library.program(settings.integrator.spec)).minimises:
+        return settings
+    if "forced" not in integrator.hooks:
+        message = f"`{integrator.name}` has no hook `forced`, at which `{use.spec}` acts"
+        raise settings.error("integrator", message, "add `hook forced` after `forces`")
+    return replace(settings, couplings=(use, *settings.couplings))
+
+
 def _links(table: Table, spec: Program, atoms: int) -> dict[str, Ints]:
     """Pairs of an atom and the one that it reads. Any other atom reads itself."""
     given, links = table.table("links"), {name: np.arange(atoms) for name in spec.links}

@@ -127,6 +127,8 @@ _KEYS: dict[str, dict[str, tuple[Reader, str]]] = {
         "order": (_count(1, 12), "lattice.order"),
         "differences": (_count(0, 5), "lattice.differences"),
         "surface_permittivity": (_or_infinite(_amount(NUMBER, 1)), "lattice.surface_permittivity"),
+        "field_radius": (_amount(LENGTH, above=True), "lattice.field_radius"),
+        "field_permittivity": (_or_infinite(_amount(NUMBER, 1)), "lattice.field_permittivity"),
     },
     "constraints": {
         "solute": (_one_of("shake", "lincs"), "interactions.solute_solver.name"),
@@ -212,6 +214,12 @@ def _refuse_idle_keys(root: Table, settings: Settings) -> None:
             tuple(_KEYS["lattice"]),
             method in METHODS,
             "a lattice sum as `electrostatics`",
+        ),
+        (
+            "lattice",
+            ("field_permittivity",),
+            bool(settings.lattice.field_radius),
+            "a `field_radius`",
         ),
         ("lattice", ("differences",), method == "p3m", 'electrostatics = "p3m"'),
         ("lattice", ("order",), method != "ewald", "a mesh"),

@@ -10,6 +10,7 @@ from mdl.dsl.diagnostics import suggest
 from mdl.runtime.errors import InputError, Location
 from mdl.runtime.model.arrays import Flags, Ints
 from mdl.runtime.model.system import Atoms
+from mdl.runtime.project.tables import Table
 
 _KEYWORDS = ("all", "solute", "solvent", "name", "resname", "type", "atom", "resid", "not")
 _RANGE = re.compile(r"([0-9]{1,12})(?:[-:]([0-9]{1,12}))?")
@@ -105,3 +106,7 @@ class _Parser:
                 raise self.error(f"{keyword} {word} is not within {numbers.min()}-{numbers.max()}")
             chosen |= (first <= numbers) & (numbers <= last)
         return chosen
+
+
+def chosen_in(table: Table, atoms: Atoms, key: str = "select") -> Flags:
+    return select_atoms(table.get(key, str), atoms, table.where(key))

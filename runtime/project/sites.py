@@ -13,7 +13,7 @@ from mdl.runtime.model.arrays import Ints
 from mdl.runtime.model.settings import Settings
 from mdl.runtime.model.system import Atoms, System
 from mdl.runtime.model.titration import BUFFERS, Site, SiteKind, Titratable
-from mdl.runtime.project.selection import select_atoms
+from mdl.runtime.project.selection import chosen_in
 from mdl.runtime.project.tables import Table
 from mdl.runtime.titration import definitions
 
@@ -26,7 +26,7 @@ def with_sites(
     table: Table, system: System, settings: Settings, saved: Mapping[str, Block]
 ) -> System:
     """Their atoms get the charges that they start with."""
-    if not settings.constant_ph:
+    if not (settings.constant_ph and table.values):
         return system
     sites, starts = list[Site](), read_lambdas(saved)
     for holder in table.tables("site"):
@@ -35,7 +35,7 @@ def with_sites(
             definitions.read_kind(holder, False),
             _barrier(holder if "barrier" in holder else table),
         )
-        residues = _residues(holder, kind, system.atoms)
+        residues = residues_of(holder, kind, system.atoms)
         if "name" in holder and len(residues) > 1:
             holder.fail("name", f"a `name` is for one site, and these are {len(residues)}")
         for atoms in residues:
@@ -52,7 +52,7 @@ def with_sites(
     if BUFFERS in table:
         (holder := table.table(BUFFERS)).allow(_OF_A_SITE)
         kind = definitions.read_kind(holder, True)
-        site = Site(BUFFERS, kind, _residues(holder, kind, system.atoms), (), _count(sites))
+        site = Site(BUFFERS, kind, residues_of(holder, kind, system.atoms), (), _count(sites))
         sites.append(replace(site, start=_start(holder, site, starts)))
     titratable = Titratable(tuple(sites))
     for atom in np.flatnonzero(np.bincount(titratable.atoms) > 1):
@@ -93,10 +93,10 @@ def _barrier(table: Table) -> float:
     return height
 
 
-def _residues(table: Table, kind: SiteKind, atoms: Atoms) -> Ints:
+def residues_of(table: Table, kind: SiteKind, atoms: Atoms) -> Ints:
     """A row of the kind's atoms for each selected residue."""
     if "select" in table:
-        chosen = select_atoms(table.get("select", str), atoms, table.where("select"))
+        chosen = chosen_in(table, atoms)
     elif not (chosen := np.isin(atoms.residue_names, kind.residues)).any():
         named = (
             f"there is no residue {' or '.join(kind.residues)}"

@@ -43,6 +43,18 @@ _TAKEN = (
 )
 
 
+def label_of(table: Table, usual: str) -> str:
+    if not (label := table.get("name", str) if "name" in table else usual).isidentifier():
+        table.fail("name", "a name is letters, digits and underscores, and starts with a letter")
+    if label in _TAKEN:
+        table.fail(
+            "name",
+            f"the energy file has a column `{label}` already",
+            "give the term another `name`",
+        )
+    return label
+
+
 def attach_terms(
     system: System, tables: list[Table], library: Library, box: Floats | None
 ) -> System:
@@ -65,17 +77,7 @@ class _Attachment:
         assert isinstance(spec, Term)
         self._system, self._table, self._library = system, table, library
         self._built_in, self._use = built_in, table.get("use", str)
-        self._label = table.get("name", str) if "name" in table else spec.name
-        if not self._label.isidentifier():
-            table.fail(
-                "name", "a name is letters, digits and underscores, and starts with a letter"
-            )
-        if self._label in _TAKEN:
-            table.fail(
-                "name",
-                f"the energy file has a column `{self._label}` already",
-                "give the term another `name`",
-            )
+        self._label = label_of(table, spec.name)
         self._parts = Parts(system, library, box)
         self._system, self._spec, self._energies = enveloped(
             system, table, spec, self._label, built_in

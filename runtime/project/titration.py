@@ -15,6 +15,7 @@ from mdl.runtime.model.settings import MOST_STATES, ConstantPh, Draft, Settings
 from mdl.runtime.model.system import System
 from mdl.runtime.model.terms import ListedTerm
 from mdl.runtime.model.titration import BUFFERS, SiteKind
+from mdl.runtime.project.plain_dynamics import with_coupling
 from mdl.runtime.project.sites import HIGHEST
 from mdl.runtime.project.tables import Table
 from mdl.runtime.titration import definitions, terms
@@ -93,7 +94,7 @@ def _compositions(count: int, most: int) -> Iterator[tuple[int, ...]]:
         yield from ((first, *rest) for rest in _compositions(count - 1, most - first))
 
 
-def _refuse_others(table: Table, system: System, settings: Settings) -> None:
+def refuse_others(table: Table, system: System, settings: Settings) -> None:
     assert settings.constant_ph
     lattice, interpolation = system.lattice_sum, settings.constant_ph.interpolation
     for is_used, what in (
@@ -104,6 +105,10 @@ def _refuse_others(table: Table, system: System, settings: Settings) -> None:
             "perturbed atoms",
         ),
         (settings.search.cells != (1, 1, 1), "several unit cells"),
+        (
+            settings.lattice.field_radius and interpolation == "monopole",
+            "a monopole and a `field_radius`",
+        ),
         (settings.interactions.coarse_graining == "mixed", "mixed coarse graining"),
         (
             lattice and lattice.settings.self_correction != "none",
@@ -121,7 +126,7 @@ def _refuse_others(table: Table, system: System, settings: Settings) -> None:
         ),
     ):
         if is_used:
-            table.fail("", f"constant pH is not implemented with {what}")
+            table.fail("", f"charges that follow a lambda are not implemented with {what}")
     if interpolation == "monopole" and not lattice:
         table.fail(
             "interpolation",
@@ -139,10 +144,10 @@ def with_lambda_dynamics(
     library: Library,
 ) -> tuple[System, Settings]:
     """Once the system has all its other terms, and the settings their integrator."""
-    if not (system.titratable and settings.constant_ph):
+    if not (system.titratable and settings.constant_ph and SECTION in root):
         return system, settings
     table, titratable, added = root.table(SECTION), system.titratable, list[ListedTerm]()
-    _refuse_others(table, system, settings)
+    refuse_others(table, system, settings)
     if "temperature" in table and replace(settings, constant_ph=None).temperature:
         table.fail("temperature", "the lambdas have the temperature of the atoms' bath")
     if not (temperature := settings.temperature):
@@ -171,26 +176,17 @@ def with_lambda_dynamics(
         if key in table
     }
     moving = terms.lambda_dynamics(titratable, {**given, "temperature": temperature})
-    integrator = library.program(settings.integrator.spec)
-    if integrator.minimises:
-        if settings.replica_grid[1] > 1:
-            raise settings.error(
-                "integrator", "a minimiser moves no lambda, and so finds no pKa or correction"
-            )
-        moving = []
-    if moving and "forced" not in integrator.hooks:
+    if library.program(settings.integrator.spec).minimises and settings.replica_grid[1] > 1:
         raise settings.error(
-            "integrator",
-            f"`{integrator.name}` has no hook `forced`, at which the lambdas move",
-            "add `hook forced` after `forces`",
+            "integrator", "a minimiser moves no lambda, and so finds no pKa or correction"
         )
     system = terms.with_live_charges(system, built_in, library).with_terms(*added)
-    return system, replace(settings, couplings=(*moving, *settings.couplings))
+    return system, with_coupling(settings, moving[0], library) if moving else settings
 
 
 def described(root: Table, system: System, settings: Settings) -> dict[str, Any]:
     """What no setting holds, for a resumed run to compare."""
-    if not (system.titratable and settings.constant_ph):
+    if not (system.titratable and settings.constant_ph and SECTION in root):
         return {}
     sites = system.titratable.sites
     kinds = list(dict.fromkeys(site.kind for site in sites))

@@ -98,3 +98,16 @@ def complete(table: Table, spec: Spec, values: Mapping[str, Floats]) -> dict[str
             hint = f'it has no default: add params = {{ {key} = "... {parameter.dimension}" }}'
             table.fail("use", f"`{spec.name}` needs a value for `{name}`", hint)
     return dict(values)
+
+
+def shared_parameters(
+    table: Table, specs: Iterable[Spec], names: Iterable[str], others: Iterable[str]
+) -> dict[str, Floats]:
+    """Those keys of a method's section that are parameters of its specs. None may be below zero."""
+    declared = {name: each for spec in specs for name, each in spec.parameters.items()}
+    table.allow((*(own := list(names)), *others))
+    return {
+        name: np.array(table.scalar(name, declared[name].dimension, 0))
+        for name in own
+        if name in table
+    }

@@ -20,11 +20,11 @@ _UNIMPLEMENTED = {
     "INNERLOOP": "a choice of solvent loop; mdl generates its own",
     "MULTIGRADIENT": "time-dependent settings",
     "MULTISTEP": "multiple time steps",
-    "QMMM": "QM/MM",
+    "QMMM": "QM/MM from this file; use [[host]] in an mdl.toml",
     "RDCRES": "dipolar-coupling restraints",
     "READTRAJ": "reading a trajectory; use `mdl rerun`",
     "SASA": "implicit solvent; attach specs/surface_area.mdl",
-    "XRAYRES": "X-ray restraints",
+    "XRAYRES": "X-ray restraints from this file; use [[xray]] in an mdl.toml",
 }
 _READERS = {
     **imd_forces.READERS,

@@ -1,0 +1,1 @@
+"""The sections of an mdl.toml that each switch on one method."""
