@@ -23,6 +23,11 @@ class Calculator(calculator.Calculator):  # type: ignore[misc]
     def __init__(self, system: System) -> None:
         super().__init__()
         self.system = system
+        self._calculated_for: object = None
+
+    def check_state(self, atoms: Any, tol: float = 1e-15) -> list[str]:
+        is_stale = self._calculated_for is not self.system._session.project
+        return [*super().check_state(atoms, tol), *["parameters"] * is_stale]
 
     def calculate(
         self,
@@ -38,7 +43,7 @@ class Calculator(calculator.Calculator):  # type: ignore[misc]
         if self.system.box is not None:
             self.system.box = self.atoms.cell.array / units.nm
         self.system.positions = self.atoms.positions / units.nm
-        found = self.system.evaluate()
+        found, self._calculated_for = self.system.evaluate(), self.system._session.project
         self.results = dict.fromkeys(("energy", "free_energy"), found.energy * _ENERGY)
         self.results["forces"] = found.forces * _ENERGY / units.nm
         if self.system.box is not None:

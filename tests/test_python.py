@@ -52,12 +52,14 @@ def test_an_oscillator_is_stepped_reported_and_set_back():
         [0.1 + 0.02 * np.cos(20 * each.time) for each in reports], abs=3e-4
     )
     system.positions, system.velocities = [[0, 0, 0], [0, 0.1, 0]], [[0, 0, 1]] * 2
-    system.step(100)
+    system.configure(run={"timestep": "1 fs"})
+    system.step(50)
+    assert reports[-1].time == pytest.approx(0.15)
     assert system.positions == pytest.approx(np.array([[0, 0, 0.05], [0, 0.1, 0.05]]))
 
 
 def test_minimising_finds_the_length_of_new_parameters():
-    (system := dimer()).set_parameters("spring", r0=0.2)
+    (system := dimer()).set_parameters("spring", r0="2 Å")
     assert system.minimise(tolerance=1e-4)
     assert np.linalg.norm(np.diff(system.positions, axis=0)) == pytest.approx(0.2)
 
@@ -85,6 +87,8 @@ def test_ase_agrees_with_its_own_lennard_jones():
     assert atoms.get_chemical_symbols()[0] == "Ar"
     assert atoms.get_forces() == pytest.approx(theirs.get_forces(), abs=1e-10)
     assert atoms.get_stress() == pytest.approx(theirs.get_stress(), abs=1e-12)
+    atoms.calc.system.set_parameters("lennard_jones", c6=0, c12=0)
+    assert atoms.get_potential_energy() == 0
 
 
 def test_a_project_is_loaded_as_the_command_reads_it(succeeding):
@@ -101,12 +105,13 @@ def test_a_project_is_loaded_as_the_command_reads_it(succeeding):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda it: it.add(Term.from_string(SPRING), [[0, 2]]), "no atom"),
+        (lambda it: it.add(Term.from_string(SPRING), [[0, 2]]), "no atom 2"),
         (
             lambda it: it.add(Term.from_string(SPRING), [[0, 1]], params={"r0": "1 ps"}),
             "must be in nm",
         ),
         (lambda it: it.configure(run={"timestap": 1}), "did you mean `timestep`"),
+        (lambda it: it.step(2.5), "whole number"),
         (lambda it: it.set_parameters("spring", r1=1), "no parameter `r1`"),
         (lambda it: setattr(it, "positions", [[0, 0, 0]]), "shape"),
         (lambda it: Term.from_string("term t(i) { energy 1 nm }"), "<string>:1"),

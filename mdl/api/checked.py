@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,27 @@ def array_of(name: str, values: ArrayLike, shape: tuple[int, ...] | None = None)
     if shape not in (None, array.shape):
         raise InputError(f"`{name}` must have the shape {shape}, not {array.shape}")
     return array
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if not (
+        isinstance(value, Real) and least <= float(value) < 2**53 and float(value).is_integer()
+    ):
+        raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}")
+    return int(float(value))
+
+
+def require_tuples(atoms: ArrayLike, count: int) -> None:
+    """Here, since the runtime would count from 1 in its message."""
+    numbers = _atom_numbers("atoms", atoms)
+    if numbers.max(initial=0) >= count:
+        raise InputError(
+            f"there is no atom {numbers.max()}", hint=f"they count from 0 to {count - 1}"
+        )
+    if numbers.ndim != 2 or not np.diff(np.sort(numbers)).all():
+        raise InputError(
+            "`atoms` must have a row of different atoms for each instance", hint="as in [[0, 1]]"
+        )
 
 
 def box_of(values: ArrayLike) -> Floats:

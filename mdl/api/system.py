@@ -10,7 +10,14 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mdl.api.checked import array_of, box_of, inputs_from_arrays, plain
+from mdl.api.checked import (
+    array_of,
+    box_of,
+    inputs_from_arrays,
+    plain,
+    require_tuples,
+    whole_number,
+)
 from mdl.api.results import Evaluation, Region, Report
 from mdl.api.term import Term
 from mdl.compiler.target import Target
@@ -54,7 +61,10 @@ class System:
         self._changed: dict[str, dict[str, Floats]] = {}  # parameters, by term
         self._reporters: list[tuple[int, Callable[[Report], object]]] = []
         self._project = self._built(self._root, [], None)
-        self._session = Session(self._project, target, threads or useful_threads(len(self)))
+        threads = (
+            useful_threads(len(self)) if threads is None else whole_number("threads", threads, 1)
+        )
+        self._session = Session(self._project, target, threads)
 
     @staticmethod
     def load(
@@ -111,12 +121,9 @@ class System:
 
     def _rebuild(self, root: Table, terms: Sequence[Term]) -> None:
         """If the change is refused, nothing has changed."""
-        self._project, self._root, self._terms = (
-            self._built(root, terms, self._session),
-            root,
-            [*terms],
-        )
-        self._session.change(with_parameters(self._project, self._changed))
+        project = self._built(root, terms, self._session)
+        self._session.change(with_parameters(project, self._changed))
+        self._project, self._root, self._terms = project, root, [*terms]
         if self._project.configuration.box is None:
             self._session.configuration = self._project.configuration
 
@@ -124,6 +131,12 @@ class System:
         """Attaches a term, or one of the library by its name. The keys are those of a [[term]]."""
         term = Term.from_library(term) if isinstance(term, str) and "." in term else term
         own = [term] if isinstance(term, Term) else []
+        if (name := keys.get("name", own[0].name if own else term)) in self._changed:
+            raise InputError(
+                f"the parameters of `{name}` have been set", hint="give this term another `name`"
+            )
+        if atoms is not None:
+            require_tuples(atoms, len(self))
         for other in (
             each
             for each in self._terms
@@ -161,7 +174,9 @@ class System:
         )
         root, terms = self._root, [*self._terms]
         for name, keys in sections.items():
-            tables = [] if keys is None else [keys] if isinstance(keys, Mapping) else keys
+            tables: Sequence[Any] = () if keys is None else keys if isinstance(keys, list | tuple) else [keys]
+            if not all(isinstance(each, Mapping) for each in tables):
+                raise InputError(f"`{name}` must be a dictionary of its keys")
             terms += [each["use"] for each in tables if isinstance(each.get("use"), Term)]
             if isinstance(keys, Mapping):
                 keys = {**(root.values.get(name, {}) if "use" not in keys else {}), **plain(keys)}
@@ -171,15 +186,24 @@ class System:
                 else root.with_value(name, keys if isinstance(keys, Mapping) else plain(keys))
             )
         self._rebuild(root, terms)
+        self._session.is_prepared &= "start" not in sections
 
     def set_parameters(self, term: str, **values: ArrayLike) -> None:
         """New numbers for the term of this name. Only the first change to a parameter compiles anything."""
         changed = self._changed | {
             term: self._changed.get(term, {})
-            | {name: array_of(name, each) for name, each in values.items()}
+            | {name: self._numbers(term, name, each) for name, each in values.items()}
         }
         self._session.change(with_parameters(self._project, changed))
         self._changed = changed
+
+    def _numbers(self, term: str, name: str, values: ArrayLike) -> Floats:
+        declared = declared_parameter(self._project, term, name)
+        if np.asarray(values, object).size and isinstance(np.asarray(values, object).flat[0], str):
+            return self._root.with_value(name, plain(values)).quantity(
+                name, declared.dimension, declared.shape
+            )
+        return array_of(name, values)
 
     def __len__(self) -> int:
         return len(self._project.system.atoms)
@@ -266,22 +290,19 @@ class System:
 
     def minimise(self, steps: int = 1000, tolerance: float = 10.0) -> bool:
         """By conjugate gradients, until no force is above the tolerance. Gives whether that was reached."""
-        if steps < 1 or not tolerance > 0:
-            raise InputError("`steps` and `tolerance` must be above zero")
+        if not tolerance > 0:
+            raise InputError("`tolerance` must be above zero")
+        steps = whole_number("steps", steps, 1)
         return self._session.minimise(
             Use("minimisers.conjugate_gradient", {"tolerance": tolerance}), steps
         )
 
     def add_reporter(self, reporter: Callable[[Report], object], every: int = 100) -> None:
         """It is called for each step whose number is a multiple of `every`, once that is taken."""
-        if every < 1:
-            raise InputError("`every` must be above zero")
-        self._reporters.append((every, reporter))
+        self._reporters.append((whole_number("every", every, 1), reporter))
 
     def step(self, count: int = 1) -> None:
-        if count < 0:
-            raise InputError("the number of steps cannot be negative")
-        end = self.steps + count
+        end = self.steps + whole_number("count", count, 0)
         while (step := self.steps) < end:
             simulation = self._session.simulation()
             if due := [reporter for every, reporter in self._reporters if step % every == 0]:
@@ -308,8 +329,9 @@ class System:
 
     def save(self, path: PathLike) -> None:
         """The configuration, in the format of the extension: .cnf, .g96, .gro or .pdb."""
-        settings, atoms = self._project.settings, self._project.system.atoms
-        time = settings.start_time + self.steps * settings.timestep
+        atoms, time = self._project.system.atoms, self._session.time
+        if not Path(path).parent.is_dir():
+            raise InputError("there is no such folder", Location(Path(path).parent))
         write_atomically(
             Path(path),
             configuration_text(Path(path), atoms, self._session.configuration, self.steps, time),

@@ -23,7 +23,7 @@ from mdl.runtime.errors import InputError, Location
 from mdl.runtime.formats.text import to_integer
 from mdl.runtime.model.arrays import Ints
 from mdl.runtime.model.system import Configuration
-from mdl.runtime.output.folder import ANALYSIS
+from mdl.runtime.output.folder import ANALYSIS, results_in
 from mdl.runtime.output.structure import Structure
 from mdl.runtime.project.loading import PROJECT_FILE, load_project, read_project_file
 from mdl.runtime.project.tables import Table
@@ -31,7 +31,11 @@ from mdl.runtime.project.tables import Table
 _COUNT = whole_number(1, 10**7)
 # Each option: its value, its meaning, and what else argparse is told.
 _OPTIONS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
-    "select": ("SELECTION", "default: the solute", {"action": "append", "default": []}),
+    "select": (
+        "SELECTION",
+        "default for shapes and maps: the solute without ions",
+        {"action": "append", "default": []},
+    ),
     "fit": ("SELECTION", "the atoms to superpose", {}),
     "reference": ("FILE", "default: the first frame", {"type": Path}),
     "of": ("TEXT", "an expression in the atoms i, j, k, l, or the name of a spec", {}),
@@ -70,7 +74,6 @@ _OPTIONS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
         {"type": Path, "required": True},
     ),
     "at": ("PS", "the time of that one frame; default: the last", {"type": number}),
-    "overwrite": (None, "replace that file", {"action": "store_true"}),
 }
 _OF_A_QUANTITY = "of atoms select specs param"
 
@@ -110,10 +113,29 @@ class _Asked:
             and (self.options.folder / PROJECT_FILE).is_file()
         )
 
-    @property
+    @cached_property
     def stem(self) -> Path:
-        home = self.options.folder if self._has_no_run else self.run.path
-        return Path(self.options.out or home / ANALYSIS / self.name).with_suffix("")
+        """Only in the folder for analyses is a file replaced unasked."""
+        usual = (self.options.folder if self._has_no_run else self.run.path) / ANALYSIS / self.name
+        if (out := self.options.out) is None:
+            return Path(usual)
+        if out.is_dir():
+            raise InputError(
+                "--out is the name of the results, and this is a folder", Location(out)
+            )
+        stem = Path(out.with_suffix("") if out.suffix in (".csv", ".png") else out)
+        for path in (Path(f"{stem}.{kind}") for kind in ("csv", "png", "dx")):
+            if path in results_in(path.parent):
+                raise InputError(
+                    "this is the output of a run", Location(path), "choose another --out"
+                )
+            if (
+                path.exists()
+                and not self.options.overwrite
+                and path.parent.resolve() != usual.parent.resolve()
+            ):
+                raise InputError("there is such a file already", Location(path), "give --overwrite")
+        return stem
 
     def setting(self, flag: str, read: Callable[[Mapping[str, Any]], float]) -> float:
         if (given := getattr(self.options, flag.replace("-", "_"))) is not None:
@@ -320,13 +342,13 @@ _ANALYSES: dict[str, tuple[str, str, Callable[[_Asked, Any], Result | None]]] = 
     "density": (
         "map of where atoms are",
         "select fit spacing",
-        lambda a, _: maps.density(a.frames, a.atoms, a.grid(), a.stem.with_suffix(".dx")),
+        lambda a, _: maps.density(a.frames, a.atoms, a.grid(), Path(f"{a.stem}.dx")),
     ),
     "potential": (
         "map of the electric potential",
         "select fit spacing cutoff width",
         lambda a, o: maps.potential(
-            a.frames, a.atoms, a.grid(), o.cutoff, o.width, a.stem.with_suffix(".dx")
+            a.frames, a.atoms, a.grid(), o.cutoff, o.width, Path(f"{a.stem}.dx")
         ),
     ),
     "noe": (
@@ -342,7 +364,7 @@ _ANALYSES: dict[str, tuple[str, str, Callable[[_Asked, Any], Result | None]]] = 
     ),
     "extract": (
         "some atoms or frames, as a new file",
-        "to select fit at overwrite",
+        "to select fit at",
         lambda a, _: _extract(a),
     ),
 }
@@ -382,15 +404,19 @@ def add_analyse(parser: argparse.ArgumentParser) -> None:
                 metavar="NAME",
                 help=f"default: DIR/{ANALYSIS}/{name}, with .csv and .png",
             )
+        own.add_argument(
+            "--overwrite", action="store_true", help="replace a file that you have named"
+        )
         own.set_defaults(command=partial(_analyse, name))
 
 
 def _analyse(name: str, options: argparse.Namespace) -> int:
     asked = _Asked(name, options)
+    stem = None if name == "extract" else asked.stem
     with warnings.catch_warnings(
         action="ignore", category=UserWarning
     ):  # MDAnalysis advises its programmers
         result = _ANALYSES[name][2](asked, options)
-    if result:
-        result.write(asked.stem)
+    if result and stem:
+        result.write(stem)
     return DONE

@@ -3,7 +3,7 @@
 import argparse
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -22,6 +22,7 @@ from mdl.runtime.model.arrays import Flags
 from mdl.runtime.output.files import write_atomically
 from mdl.runtime.project.loading import named_files, read_project_file
 from mdl.runtime.project.selection import select_atoms
+from mdl.runtime.project.tables import Table
 from mdl.runtime.setup import copies, editing, residues, solvation
 from mdl.runtime.setup.checks import findings
 from mdl.runtime.setup.gromacs_chains import GromacsChains
@@ -203,16 +204,17 @@ def _write(work: Callable[[Options], Model], options: Options) -> int:
 
 
 def _model_in(folder: Path) -> Model:
-    files = named_files(read_project_file(folder), {})
-    return read_model(files["topo"][0], files["conf"][0])
+    return _model_of(read_project_file(folder), {})
 
 
 def _source(options: Options) -> Model:
     root, flags, home = inputs(options)
+    return _model_of(root, flags, options.out.resolve() == home.resolve())
+
+
+def _model_of(root: Table, flags: Mapping[str, list[Path]], stays: bool = False) -> Model:
     files = named_files(root, flags)
-    if (
-        files.keys() - {"topo", "conf"} or "term" in root
-    ) and options.out.resolve() != home.resolve():
+    if (files.keys() - {"topo", "conf"} or "term" in root) and not stays:
         print(
             "note: only the topology and the configuration go into the new project", file=sys.stderr
         )
@@ -299,7 +301,11 @@ def _ions(options: Options) -> Model:
     wanted = [(named(name), count) for name, count in map(_counted, options.add)]
     if options.concentration or not wanted:
         wanted += solvation.salt(
-            model, named(options.salt[0]), named(options.salt[1]), options.concentration, not wanted
+            model,
+            named(options.salt[0]),
+            named(options.salt[1]),
+            options.concentration,
+            sum(each.atoms.charges.sum() * count for each, count in wanted),
         )
     print(f"Added {', '.join(f'{count} {species.name}' for species, count in wanted)}.")
     return solvation.with_ions(model, wanted, options.seed)

@@ -14,6 +14,7 @@ from mdl.cli.common import DONE, assigned, number
 from mdl.dsl import terms
 from mdl.runtime.analysis.common import picture, write_table
 from mdl.runtime.errors import InputError, Location
+from mdl.runtime.formats.text import read_text
 from mdl.runtime.model.arrays import Floats
 from mdl.runtime.output.files import write_atomically
 
@@ -99,6 +100,12 @@ def _plot(options: argparse.Namespace) -> int:
         term = Term.from_library(options.spec)
     if (out := options.out or Path(f"{term.name}.png")).suffix != ".png":
         raise InputError("the plot's name must end in .png", Location(out))
+    if (
+        numbers := out.with_suffix(".csv")
+    ).exists() and ",energy (kJ/mol),force (" not in read_text(numbers)[:80]:
+        raise InputError(
+            "this file is not of an earlier plot", Location(numbers), "choose another --out"
+        )
     system, along = _system(term, options.along, options)
     _, unit, usual = _COORDINATES[along]
     low, high = options.range or usual
@@ -118,9 +125,9 @@ def _plot(options: argparse.Namespace) -> int:
     content = picture(
         2, partial(_draw, term.name, columns, not options.range and along == "distance")
     )
-    write_table(out.with_suffix(".csv"), columns)
+    write_table(numbers, columns)
     write_atomically(out, content)
-    print(f"The plot is {out}, and its numbers are in {out.with_suffix('.csv')}.")
+    print(f"The plot is {out}, and its numbers are in {numbers}.")
     return DONE
 
 

@@ -30,6 +30,8 @@ def columns_of(folder: Path, skip: float, names: Sequence[str] = ()) -> dict[str
         }
     for name in (name for name in names if name not in found):
         raise InputError(f"there is no column `{name}`", Location(folder), suggest(name, found))
+    if "time" in names:
+        raise InputError("`time` is what the other columns go by")
     count = min(map(len, found.values()))
     if not (is_late := found["time"][:count] >= found["time"][0] + skip).any():
         raise InputError("--skip leaves no row", Location(folder / ENERGIES))

@@ -98,7 +98,13 @@ def _of_stage(out: Path, skip: float) -> Iterator[_Markup]:
         yield from (_tag("details", _tag("summary", run.name), *_of_run(run, skip)) for run in runs)
     plots = [out / f"{name}.png" for name in ("profile", "reweighted", "calibration")]
     for path in filter(Path.is_file, [*plots, *sorted((out / folder.ANALYSIS).glob("*.png"))]):
-        yield from (_tag("h3", f"Analysis: {path.stem}"), _image(path.read_bytes(), path.stem))
+        is_stale = path.stat().st_mtime < max(
+            each.stat().st_mtime for each in folder.results_in(runs[0])
+        )
+        yield from (
+            _tag("h3", f"Analysis: {path.stem}" + ", from before the run last changed" * is_stale),
+            _image(path.read_bytes(), path.stem),
+        )
 
 
 def _worked_out(title: str, analyse: Callable[[Path], object]) -> Iterator[_Markup]:

@@ -22,19 +22,29 @@ class Session:
         self._target, self._threads = target, threads
         self._configuration, self._steps = project.configuration, 0
         self._memory: dict[str, Floats] = {}  # of terms and couplings, which outlasts their kernels
-        self._prepared_for: Start | None = None
+        self.is_prepared = False  # the settings of the start have acted
+        self.project, self._lag = project, 0.0  # what earlier time steps add to the clock
         self._simulation: Simulation | None = None
         self._is_ahead = False  # the simulation has the present state, and no copy is here
         self.change(project)
 
     def change(self, project: Project) -> None:
         self._catch_up()
-        self.project, self._simulation = project, None
+        settings = project.settings
+        self._lag += self._steps * (self.project.settings.timestep - settings.timestep)
+        self.project = replace(
+            project, settings=replace(settings, start_time=settings.start_time + self._lag)
+        )
+        self._simulation = None
         self._evaluators: dict[tuple[str, str], Evaluator] = {}
 
     @property
     def steps(self) -> int:
         return self._simulation.step if self._is_ahead and self._simulation else self._steps
+
+    @property
+    def time(self) -> float:
+        return self.project.settings.start_time + self.steps * self.project.settings.timestep
 
     @property
     def configuration(self) -> Configuration:
@@ -79,9 +89,7 @@ class Session:
                 system, self.configuration, settings, project.library, self._target, self._threads
             )
         self._remind((evaluator := self._evaluators[key]).field)
-        evaluator.field.workspace["time"] = (
-            project.settings.start_time + self.steps * project.settings.timestep
-        )
+        evaluator.field.workspace["time"] = self.time
         return evaluator.evaluate(self.steps, self.steps)
 
     def _new_simulation(self, settings: Settings) -> Simulation:
@@ -106,10 +114,10 @@ class Session:
             workspace["v"] = (
                 0 if velocities is None else velocities.T * (simulation.system.mobilities > 0)
             )
-            if self._prepared_for != simulation.settings.start:
+            if not self.is_prepared:
                 simulation.prepare(starts_terms=False)
             simulation.relist()
-            self._is_placed, self._prepared_for = True, simulation.settings.start
+            self._is_placed = self.is_prepared = True
         self._is_ahead = True
         return simulation
 

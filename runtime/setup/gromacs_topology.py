@@ -100,7 +100,9 @@ class GromacsSpecies(Species):
         for directive, text in self.lines:
             if directive == "atoms":
                 at = int((words := text.split())[0]) - 1
-                first, last = (f"{each.charges[at]:g} {each.masses[at]:g}" for each in (own, end))
+                first, last = (
+                    f"{each.charges[at]:.10g} {each.masses[at]:.10g}" for each in (own, end)
+                )
                 kind = end.type_names[end.types[at]]
                 text = " ".join(
                     [

@@ -75,6 +75,10 @@ def boxed(model: Model, shape: str, margin: float | None, edges: list[float] | N
         )
     if not np.linalg.det(box) > 1e-3:
         raise InputError("the box has no volume")
+    if edges and ((high - low) > np.linalg.norm(box, axis=1)).any():
+        raise InputError(
+            f"the solute is {' x '.join(f'{each:.2f}' for each in high - low)} nm, which this box cannot hold"
+        )
     return replace(model.at(centred + box.diagonal() / 2), box=box)
 
 
@@ -111,9 +115,9 @@ def solvated(model: Model, solvent: Model) -> Model:
 
 
 def salt(
-    model: Model, cation: Species, anion: Species, concentration: float, neutral: bool
+    model: Model, cation: Species, anion: Species, concentration: float, added: float
 ) -> list[tuple[Species, int]]:
-    """`concentration` is in mol/l of the whole box, besides what makes it neutral."""
+    """`concentration` is in mol/l of the whole box, besides what makes it and an `added` charge neutral."""
     plus, minus = (round(each.atoms.charges.sum()) for each in (cation, anion))
     if not minus < 0 < plus:
         raise InputError(f"{cation.name} and {anion.name} are not a cation and an anion")
@@ -123,7 +127,7 @@ def salt(
         else 0,
         np.gcd(plus, minus),
     )
-    charge = round(model.atoms.charges.sum()) * neutral
+    charge = round(model.atoms.charges.sum() + added)
     for more in range(abs(charge) - minus + 1):
         if charge + more * plus >= 0 and (charge + more * plus) % minus == 0:
             return [

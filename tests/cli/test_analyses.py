@@ -298,6 +298,8 @@ def test_a_run_is_analysed_from_its_output_alone(peptide, succeeding, command, t
         (["series", "--of", "distance(i, j) + time", "--atoms", "1,5"], "cannot add"),
         (["series", "--of", "1 } term other { energy 0"], "--of"),
         (["series", "--column", "pressur"], "did you mean `pressure`"),
+        (["rmsd", "--out", out / "energies", "--overwrite"], "the output of a run"),
+        (["extract", "--to", tmp_path / "late.gro", "--at", 5], "--at must be from 0 to"),
         (["dielectric"], "all the atoms"),
         (["rmsd", "--skip", 5], "leaves no frame"),
     ):

@@ -129,6 +129,8 @@ def test_a_solvated_salty_peptide_runs_its_stages(build, small, succeeding, comm
         mdl.universe("salty/out"),
         mdl.System.load("salty", conf="salty/out/2_equilibrate/final.cnf"),
     )
+    succeeding("analyse", "rmsf", "salty")
+    assert "CL" not in Path("salty/out/3_produce/analysis/rmsf.csv").read_text()
     assert first.atoms[:20].positions / 10 == pytest.approx(last.positions[:20], abs=1e-3)
     assert (len(first.bonds), first.atoms.charges.sum()) == (
         len(salty.bonds),

@@ -15,13 +15,18 @@ _OF_MANY_FRAMES = (".xtc", ".trr", ".dcd", ".trc")
 
 
 def extract(frames: Frames, atoms: Ints, fit: Ints | None, path: Path, time: float | None) -> int:
-    """A configuration gets the frame nearest to `time`, or else the last. Gives the number of frames."""
+    """A configuration gets the frame nearest to `time`, or else the last. Fitted frames have no box."""
     positions = (
         (now.positions for now in frames)
         if fit is None
         else (each for each, _ in frames.fitted(fit))
     )
-    own = (Configuration(each[atoms], None, frames.present().box) for each in positions)
+    own = (
+        Configuration(each[atoms], None, frames.present().box if fit is None else None)
+        for each in positions
+    )
+    if time is not None and not frames.times[0] <= time <= frames.times[-1]:
+        raise InputError(f"--at must be from {frames.times[0]:g} to {frames.times[-1]:g} ps")
     wanted = len(frames.times) - 1 if time is None else int(abs(frames.times - time).argmin())
     if path.suffix not in _OF_MANY_FRAMES:
         now = next(each for at, each in enumerate(own) if at == wanted)

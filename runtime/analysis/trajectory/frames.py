@@ -80,10 +80,12 @@ class Frames:
         return np.asarray(np.searchsorted(self.whole.shown, atoms))
 
     def select(self, text: str | None, flag: str = "--select") -> Ints:
-        """By default the solute, if there is one."""
+        """By default the solute without its ions, if there is one."""
         atoms, shown = self.whole.atoms, self.whole.shown
         if text is None:
-            return np.flatnonzero(~atoms.is_solvent[shown] | atoms.is_solvent[shown].all())
+            is_alone = (np.bincount(self.whole.molecules) == 1)[self.whole.molecules]
+            wishes = ~atoms.is_solvent & ~is_alone, ~atoms.is_solvent, atoms.is_solvent
+            return np.flatnonzero(next(each[shown] for each in wishes if each[shown].any()))
         chosen = select_atoms(text, atoms, Location(Path(flag)))
         return self.places_of(shown if text == "all" else np.flatnonzero(chosen))
 
