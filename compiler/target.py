@@ -1,7 +1,7 @@
 """What kernels are compiled for: a processor or an OpenCL device, and a precision."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from mdl.compiler.ir.nodes import F32, F64, Type
@@ -16,6 +16,7 @@ class Processor:
     triple: str
     name: str
     features: str
+    checks_bounds: bool = False  # of every access to an array, and aborts
 
     def has(self, feature: str) -> bool:
         return f"+{feature}" in self.features.split(",")
@@ -46,12 +47,10 @@ def host() -> Processor:
 def processor(name: str | None = None) -> Processor:
     """The instruction set that is named, or else that of MDL_SIMD, or else this machine's."""
     name = name or os.environ.get("MDL_SIMD") or "host"
-    if name == "host":
-        return host()
-    if name not in INSTRUCTION_SETS:
-        hint = suggest(name, [*INSTRUCTION_SETS, "host"])
+    if name not in (known := {"host": host(), **INSTRUCTION_SETS}):
+        hint = suggest(name, known)
         raise UserError(f"error: unknown instruction set `{name}`\n  help: {hint}")
-    return INSTRUCTION_SETS[name]
+    return replace(known[name], checks_bounds=bool(os.environ.get("MDL_CHECK_BOUNDS")))
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ from mdl.dsl.values import (
 )
 
 _UNIT_SCOPE = unit_scope()
-_MOST_ROUNDS = 20_000
+_MOST_ROUNDS, _MOST_PARTS = 20_000, 200_000
 _AXES = ("x", "y", "z")
 
 
@@ -54,8 +54,17 @@ class Evaluator:
     _calls: list[Span] = field(default_factory=list)
     _depth: int = 0
     _rounds: int = 0
+    _parts: int = 0
 
     def operand(self, expression: syntax.Expression, scope: Scope) -> Operand[Value]:
+        self._parts += 1
+        if self._parts > _MOST_PARTS:
+            message = (
+                f"with its functions and loops written out, this has more than {_MOST_PARTS} parts"
+            )
+            raise SpecError(
+                message, [*self._calls, expression.span][0], hint="name what repeats with `let`"
+            )
         return noted(Operand(self._evaluate(expression, scope), expression.span))
 
     def let(self, statement: syntax.Let, scope: Scope) -> Value:

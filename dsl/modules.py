@@ -16,6 +16,7 @@ from mdl.dsl.terms import RESULTS, Term
 from mdl.dsl.values import Namespace, Scope
 
 PRELUDE = ("mathematics", "geometry")  # library modules whose names every spec sees
+_DEEPEST_IMPORT = 50
 Spec = Term | Program
 
 
@@ -97,6 +98,12 @@ class Loader:
                 module.specs[name.text] = check(item, scope)
 
     def _find(self, item: syntax.Import, folder: Path) -> Path:
+        if len(self._loading) > _DEEPEST_IMPORT:
+            raise SpecError(
+                f"imports are nested more than {_DEEPEST_IMPORT} deep",
+                item.span,
+                hint="join some of the files",
+            )
         relative = Path(*(part.text for part in item.path)).with_suffix(".mdl")
         for path in (folder / relative, self.library / relative):
             if path.is_file():

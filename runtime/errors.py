@@ -31,7 +31,7 @@ class SimulationError(Exception):
 
 
 class StoppedError(SimulationError):
-    """By a signal, at a checkpoint."""
+    """By a signal or the clock, at a checkpoint."""
 
 
 class HostError(SimulationError):

@@ -4,6 +4,7 @@ import io
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,6 +17,14 @@ from tqdm import tqdm
 class Progress:
     bar: "tqdm[NoReturn]"
     interrupted: threading.Event
+    deadline: float
+
+    def must_stop(self) -> bool:
+        return self.interrupted.is_set() or time.monotonic() > self.deadline
+
+    @property
+    def cause(self) -> str:
+        return "by --max-hours" if time.monotonic() > self.deadline else "by a signal"
 
     def skip(self, steps: int) -> None:
         """Those that an earlier run has taken."""
@@ -25,7 +34,7 @@ class Progress:
 
 
 @contextmanager
-def watching(steps: int, is_shown: bool = True) -> Iterator[Progress]:
+def watching(steps: int, deadline: float, is_shown: bool = True) -> Iterator[Progress]:
     """An interruption waits for the end of a step, where a checkpoint can be written."""
     interrupted, is_main = threading.Event(), threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
@@ -40,7 +49,7 @@ def watching(steps: int, is_shown: bool = True) -> Iterator[Progress]:
             delay=1e-9,  # until the first steps, so that a refusal stands alone
             file=None if is_shown else io.StringIO(),
         ) as bar:
-            yield Progress(bar, interrupted)
+            yield Progress(bar, interrupted, deadline)
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)

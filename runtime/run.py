@@ -1,9 +1,11 @@
 """A whole run: from a project to its output folder."""
 
+import math
 import re
 import sys
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,12 +22,12 @@ from mdl.runtime.model.feeds import HostForce
 from mdl.runtime.output import checkpoint, folder, summary
 from mdl.runtime.output.checkpoint import Checkpoint
 from mdl.runtime.output.energy_files import ENERGIES
+from mdl.runtime.output.files import write_lines
 from mdl.runtime.output.inputs import describe_inputs, require_same_inputs
 from mdl.runtime.output.recorder import Recorder
 from mdl.runtime.progress import Progress, watching
 from mdl.runtime.project.loading import Project
 
-_SECONDS_BETWEEN_CHECKPOINTS = 300
 _SECONDS_OF_A_STRETCH = 0.25  # how long the threads run before Python looks at signals and the bar
 
 
@@ -36,6 +38,8 @@ class RunOptions:
     final: Path | None = None
     resume: bool = False
     overwrite: bool = False
+    deadline: float = math.inf  # on the monotonic clock
+    seconds_between_checkpoints: float = 300
 
 
 class Company:
@@ -55,7 +59,7 @@ def run(
 ) -> None:
     refuse_early(project, options)
     prepared = Run(project, target, options, helpers)
-    with watching(project.settings.steps) as progress:
+    with watching(project.settings.steps, options.deadline) as progress:
         lines = prepared.execute(progress, Company())
     print(*lines, f"The results are in {options.out}.", sep="\n")
 
@@ -96,7 +100,7 @@ class Run:
     def execute(self, progress: Progress, company: Company) -> list[str]:
         """Gives the lines of its summary."""
         simulation, recorder, out = self.simulation, self.recorder, self._options.out
-        with folder.claimed(out):
+        with folder.claimed(out), _writing(out):
             if self._options.resume:
                 recorder.resume(company.checkpoint(out))
             else:
@@ -121,7 +125,7 @@ class Run:
             recorder.save_checkpoint()
             if simulation.step < simulation.settings.steps and not simulation.has_stopped:
                 raise StoppedError(
-                    f"stopped by a signal at step {simulation.step}\n  help: continue with --resume"
+                    f"stopped {progress.cause} at step {simulation.step}\n  help: continue with --resume"
                 )
             return self._finish(simulation.step - first_step, seconds, progress)
 
@@ -147,7 +151,7 @@ class Run:
             progress.bar.set_postfix_str(f"{speed:.1f} ns/day", refresh=False)
             progress.bar.update(simulation.step - step)
             stops, saves = company.agree(
-                progress.interrupted.is_set(), now - saved > _SECONDS_BETWEEN_CHECKPOINTS
+                progress.must_stop(), now - saved > self._options.seconds_between_checkpoints
             )
             if saves and not stops and simulation.step < settings.steps:
                 recorder.save_checkpoint()
@@ -187,7 +191,7 @@ class Run:
             recorder.close()
         if every := settings.output.block_every:
             blocks = summary.block_averages(out / ENERGIES, every)
-            (out / folder.BLOCKS).write_text("\n".join(blocks) + "\n", encoding="utf-8")
+            write_lines(out / folder.BLOCKS, blocks)
         if not simulation.minimises:
             lines = [
                 *summary.averages(out / ENERGIES, recorder.units),
@@ -195,8 +199,17 @@ class Run:
                 *lines,
                 *(timings if steps else ()),
             ]
-        (out / folder.SUMMARY).write_text("\n".join(lines) + "\n", encoding="utf-8")
+        write_lines(out / folder.SUMMARY, lines)
         return lines
+
+
+@contextmanager
+def _writing(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        message = f"cannot write to {out}: {error.strerror or error}"
+        raise SimulationError(f"{message}\n  help: make room, and continue with --resume") from None
 
 
 def _choices(simulation: Simulation, target: Target, threads: int) -> Iterator[str]:

@@ -58,7 +58,13 @@ class _Emitter:
         self._frame = Builder(function.append_basic_block("frame"))
         self.builder = Builder(function.append_basic_block("start"))
         self._frame.position_before(self._frame.branch(self.builder.block))
-        self.memory = Memory(self.builder, kernel.buffers, function.args[0], function.args[3:])
+        self.memory = Memory(
+            self.builder,
+            kernel.buffers,
+            function.args[0],
+            function.args[3:],
+            processor.checks_bounds,
+        )
         self._arithmetic = Arithmetic(self.builder, processor)
         self._values: dict[Op, Any] = {}
 

@@ -7,13 +7,20 @@ from typing import Any
 from llvmlite import ir
 
 from mdl.compiler.ir.nodes import Access, Buffer, Op
+from mdl.compiler.llvm.bounds import check_bounds
 from mdl.compiler.llvm.builder import INT32, INT64, Builder, filled, lanes_of, llvm_type, suffix
 
 
 class Memory:
     def __init__(
-        self, builder: Builder, buffers: Sequence[Buffer], table: Any, addresses: Sequence[Any]
+        self,
+        builder: Builder,
+        buffers: Sequence[Buffer],
+        table: Any,
+        addresses: Sequence[Any],
+        checks_bounds: bool,
     ) -> None:
+        self._checks_bounds = checks_bounds
         self._builder, self._addresses = builder, dict(zip(buffers, addresses, strict=True))
         self.rows: dict[Buffer, int] = {}  # where each buffer's address is in the table
         self._extents: dict[Buffer, list[Any]] = {}
@@ -34,6 +41,9 @@ class Memory:
         indices, rest = args[: len(buffer.extents)], args[len(buffer.extents) :]
         mask = rest.pop() if access.masked else None
         size = buffer.element.bits // 8
+        if self._checks_bounds and op.opcode != "address":
+            lanes = max([op.type.lanes if op.type else 1, *map(lanes_of, (*indices, *rest))])
+            check_bounds(builder, buffer.name, self._extents[buffer], indices, lanes, mask)
         if op.opcode == "add_at" or any(lanes_of(index) > 1 for index in indices):
             return self._lane_by_lane(op, buffer, indices, rest, mask)
         pointer = self._pointer(buffer, indices)

@@ -174,7 +174,9 @@ class System:
         )
         root, terms = self._root, [*self._terms]
         for name, keys in sections.items():
-            tables: Sequence[Any] = () if keys is None else keys if isinstance(keys, list | tuple) else [keys]
+            tables: Sequence[Any] = (
+                () if keys is None else keys if isinstance(keys, list | tuple) else [keys]
+            )
             if not all(isinstance(each, Mapping) for each in tables):
                 raise InputError(f"`{name}` must be a dictionary of its keys")
             terms += [each["use"] for each in tables if isinstance(each.get("use"), Term)]

@@ -1,7 +1,9 @@
 """What the commands that read or run a project share."""
 
 import argparse
+import math
 import sys
+import time
 import traceback
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
@@ -14,6 +16,7 @@ from mdl.cli.common import (
     DONE,
     FAILED,
     add_target_options,
+    positive,
     reported,
     target_of,
     whole_number,
@@ -37,6 +40,8 @@ from mdl.runtime.project.stages import Stage
 from mdl.runtime.project.tables import Table
 from mdl.runtime.run import RunOptions
 from mdl.runtime.targets import useful_threads
+
+_SHARE_OF_THE_LIMIT = 0.99  # the rest is for starting, and for the checkpoint
 
 
 def add_inputs(parser: argparse.ArgumentParser) -> None:
@@ -95,6 +100,16 @@ def add_run_options(parser: argparse.ArgumentParser, out: str) -> Any:
     )
     parser.add_argument(
         "--steps", type=whole_number(0, 2**53), metavar="N", help="the step to end at"
+    )
+    parser.add_argument(
+        "--max-hours",
+        type=positive,
+        default=math.inf,
+        metavar="H",
+        help="stop at a checkpoint just before",
+    )
+    parser.add_argument(
+        "--checkpoint-minutes", type=positive, default=5.0, metavar="M", help="default: 5"
     )
     again = parser.add_mutually_exclusive_group()
     again.add_argument(
@@ -156,6 +171,7 @@ def run_stages(
     final: Path | None = None,
 ) -> None:
     """The variant and `final` are for the last. A mistake in any is found before the first starts."""
+    deadline = time.monotonic() + 3600 * _SHARE_OF_THE_LIMIT * options.max_hours
     variants = [*[Variant()] * (len(stages) - 1), variant]
     if not stages[0].name:
         for path in folder.stage_folders(stages[0].out)[:1]:
@@ -165,22 +181,27 @@ def run_stages(
     else:
         _prepare_stages(world, options, stages, flags, variants)
     for stage, own in zip(stages, variants, strict=True):
-        is_last, has_begun = (
-            stage is stages[-1],
-            bool(folder.results_in(stage.out) or folder.replica_folders(stage.out)),
-        )
+        is_last = stage is stages[-1]
         if not is_last and (stage.out / folder.FINAL).exists() and options.resume:
             continue
         if stage.name and world.rank == 0:
             print(f"Stage {stage.name}", flush=True)
         world.gather(None)  # all have looked at the folder before any writes to it
-        load, resumes = loader(stage, flags, own), options.resume and (has_begun or not stage.name)
+        load = loader(stage, flags, own)
         run_project(
             world,
             options,
             load,
             load(0),
-            RunOptions(stage.out, 1, final if is_last else None, resumes, options.overwrite),
+            RunOptions(
+                stage.out,
+                1,
+                final if is_last else None,
+                options.resume,
+                options.overwrite,
+                deadline,
+                60 * options.checkpoint_minutes,
+            ),
         )
         world.gather(None)
 
@@ -210,7 +231,7 @@ def _prepare_stages(
     ]
     results = [path for each in earlier for path in folder.results_in(each)]
     folder.require_fresh(results, options.overwrite or options.resume)
-    if options.resume and not folder.stage_folders(out):
+    if options.resume and results and not folder.stage_folders(out):
         raise InputError("cannot resume: there are no stages here", Location(out))
     inputs = {path.resolve() for paths in project.files.values() for path in paths}
     for path in (each for each in results if options.overwrite and each.resolve() in inputs):

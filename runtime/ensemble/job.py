@@ -1,6 +1,8 @@
 """What `mdl run` does with its ranks: one run, one run with helpers, or a set of replicas."""
 
+import sys
 from collections.abc import Callable
+from dataclasses import replace
 
 from mdl.compiler.target import Target
 from mdl.runtime.ensemble.replicas import run_replicas
@@ -29,6 +31,10 @@ def run_job(
             Location(path.parent),
             "give --windows to go on with them, or choose another --out",
         )
+    if options.resume and not folder.has_begun(options.out):
+        print(f"note: there is no run in {options.out} yet, so one starts", file=sys.stderr)
+        folder.require_fresh(filter(None, [options.final]), False)
+        options = replace(options, resume=False, overwrite=True)
     if world.size == 1:
         run(first, target, options)
         return

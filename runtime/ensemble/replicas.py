@@ -22,7 +22,7 @@ from mdl.runtime.model.arrays import Floats
 from mdl.runtime.model.feeds import Ring
 from mdl.runtime.output import checkpoint, folder
 from mdl.runtime.output.checkpoint import Checkpoint
-from mdl.runtime.output.structure import TOPOLOGY
+from mdl.runtime.output.files import write_lines
 from mdl.runtime.progress import Progress, watching
 from mdl.runtime.project.loading import Project
 from mdl.runtime.run import Company, Run, RunOptions, refuse_early
@@ -106,13 +106,18 @@ def run_replicas(
         term.is_pooled or isinstance(term.feed, Ring) for term in first.system.listed_terms
     )
     projects = {each: load(each) for each in post.own}
-    if options.resume and not folder.replica_folders(out):
+    if options.resume and folder.has_begun(out) and not folder.replica_folders(out):
         raise InputError("cannot resume: there are no replicas here", Location(out))
+    begun = [folder.has_begun(each) for each in folders]
+    # Those that depend on each other start again if one was cut off before the first step.
+    is_at_start = not all(begun) and not any(
+        each.step for path in folders for each in checkpoint.whole_checkpoints(path)
+    )
     own_options = {
         each: replace(
             options,
             out=folders[each],
-            resume=options.resume and (is_coupled or _has_begun(folders[each])),
+            resume=options.resume and (not is_at_start if is_coupled else begun[each]),
             overwrite=options.overwrite or options.resume,
         )
         for each in post.own
@@ -152,7 +157,9 @@ def run_replicas(
             (out / folder.SUMMARY).unlink(missing_ok=True)
         world.gather(None)
         progress = stack.enter_context(
-            watching(len(post.own) * first.settings.steps, is_shown=world.rank == 0)
+            watching(
+                len(post.own) * first.settings.steps, options.deadline, is_shown=world.rank == 0
+            )
         )
         stop = _in_threads(
             post,
@@ -167,21 +174,17 @@ def run_replicas(
         _summarise(first, folders)
 
 
-def _has_begun(out: Path) -> bool:
-    return any(path.name not in (folder.STRUCTURE, TOPOLOGY) for path in folder.results_in(out))
-
-
 def _in_threads(post: Post, workers: int, progress: Progress, work: Callable[[int], object]) -> str:
-    """The first failure stops the others, and is raised. Gives the message of a stop by a signal."""
+    """The first failure stops the others, and is raised. Gives the message of any other stop."""
     failures: list[Exception] = []
     stops: list[str] = []
 
     def guarded(replica: int) -> None:
         try:
-            if workers >= len(post.own) or not progress.interrupted.is_set():
+            if workers >= len(post.own) or not progress.must_stop():
                 work(replica)
             else:
-                stops.append("stopped by a signal\n  help: continue with --resume")
+                stops.append(f"stopped {progress.cause}\n  help: continue with --resume")
         except StoppedError as stop:
             stops.append(str(stop))
         except threading.BrokenBarrierError:
@@ -207,5 +210,5 @@ def _summarise(project: Project, folders: Sequence[Path]) -> None:
     lines = [f"{len(folders)} replicas ended at step {settings.steps}"]
     lines += exchange_summary(folders, settings) if _exchanges(project) else ()
     lines += quantum_summary(folders)
-    (out / folder.SUMMARY).write_text("\n".join(lines) + "\n", encoding="utf-8")
+    write_lines(out / folder.SUMMARY, lines)
     print(*lines, f"The results are in {out}.", sep="\n")

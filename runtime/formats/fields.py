@@ -13,6 +13,7 @@ from mdl.runtime.model.arrays import Floats
 
 T = TypeVar("T")
 Line = tuple[int, str]
+_LARGEST = 1e60  # so that products of a few do not overflow
 
 
 class Fields:
@@ -55,11 +56,13 @@ class Fields:
         if value is None:
             hint = "write a decimal point, not a comma" if "," in word else ""
             self.fail(f"{name} must be a number, but is `{word}`", hint)
+        if abs(value) > _LARGEST:
+            self.fail(f"{name} is {word}, which is beyond any physical value")
         self._check_range(name, value, low, high)
         return value
 
     def positive(self, name: str) -> float:
-        if (value := self.real(name)) <= 0:
+        if (value := self.real(name)) < 1 / _LARGEST:
             self.fail(f"{name} must be above zero, but is {value:g}")
         return value
 

@@ -16,18 +16,32 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PIECE, _LARGEST = 2**22, 2**32  # bytes
 _REAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
 
 
 def read_bytes(path: Path) -> bytes:
     """The file may be gzipped."""
+    pieces = list[bytes]()
     try:
-        content = path.read_bytes()
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        with path.open("rb") as file:
+            source = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+            while piece := source.read(_PIECE):
+                pieces.append(piece)
+                if len(pieces) * _PIECE > _LARGEST or (
+                    len(piece) == _PIECE and not piece.strip(b"\0")
+                ):
+                    problem = (
+                        f"has more than {_LARGEST >> 30} GiB"
+                        if piece.strip(b"\0")
+                        else "is full of zero bytes"
+                    )
+                    raise InputError(f"this file {problem}", Location(path))
     except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or f"it is damaged ({error})"
         raise InputError(f"cannot read this file: {cause}", Location(path)) from None
+    return b"".join(pieces)
 
 
 def read_text(path: Path) -> str:
@@ -38,6 +52,13 @@ def read_text(path: Path) -> str:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError("this is not a text file: it holds a zero byte", Location(path, line))
     return text.removesuffix("\x1a")  # the end-of-file mark of old DOS editors
+
+
+def read_filled(path: Path) -> str:
+    """Of a file that could be empty by its format, but more likely is so by accident."""
+    if not (text := read_text(path)).strip():
+        raise InputError("this file is empty", Location(path))
+    return text
 
 
 def extension(path: Path) -> str:

@@ -19,7 +19,8 @@ from mdl.runtime.model.system import LatticeSum
 from mdl.runtime.model.terms import ListedTerm, PairTerm
 
 METHODS = ("ewald", "p3m", "pme", "p3m-ad")
-_MOST_POINTS = 2**29
+_MOST_POINTS = 2**27
+_OF_THE_MESH = ("lattice.points", "lattice.spacing", "lattice.accuracy", "lattice.order")
 _SMALL_SIZES = (6, 8, 10, 12, 14, 16, 20, 24, 25, 28, 32, 36, 40, 42, 44)
 _LARGER_SIZES = (48, 50, 52, 54, 56, 60, 64, 70, 72, 75, 80, 81, 84)
 
@@ -127,7 +128,10 @@ def _resolved(
             method != "ewald" and min(x, y, z) < lattice.order
         ):
             message = f"a mesh of {x} x {y} x {z} points is too large, or too small for its order"
-            raise settings.error("lattice.points", message)
+            key = next(
+                (each for each in _OF_THE_MESH if each in settings.origins), "lattice.points"
+            )
+            raise settings.error(key, message, f"it can have {_MOST_POINTS:,} points")
         return found
 
     if lattice.accuracy is None or all(lattice.points):

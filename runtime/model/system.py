@@ -14,6 +14,7 @@ from mdl.runtime.model.terms import EndState, ListedTerm, PairTerm
 from mdl.runtime.model.titration import InternalCharges, Titratable
 
 BOLTZMANN = 0.00831446261815324  # kJ/mol/K
+MOST_ATOMS, MOST_ENERGY_GROUPS = 20_000_000, 256
 
 
 @dataclass(frozen=True)
@@ -223,4 +224,8 @@ def energy_groups(settings: Settings, atoms: int) -> Ints:
     if ends[-1] != atoms:
         message = f"the last energy group ends at atom {ends[-1]}, but the system has {atoms}"
         raise settings.error("interactions.energy_group_ends", message)
+    if len(ends) > MOST_ENERGY_GROUPS:
+        raise settings.error(
+            "interactions.energy_group_ends", f"there can be {MOST_ENERGY_GROUPS} energy groups"
+        )
     return Partition(np.array([0, *ends])).of_atom

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -18,8 +19,16 @@ def write_atomically(
         if previous is not None and path.exists():
             path.replace(previous)
         partial.replace(path)
+        if previous is not None:  # or a power cut could undo the renaming
+            with suppress(OSError):
+                os.fsync(folder := os.open(path.parent, os.O_RDONLY))
+                os.close(folder)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_lines(path: Path, lines: Iterable[str]) -> None:
+    write_atomically(path, (f"{line}\n".encode() for line in lines))
 
 
 def synchronise(path: Path) -> int:

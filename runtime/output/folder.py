@@ -85,6 +85,11 @@ def results_in(folder: Path) -> list[Path]:
     return [folder / name for name in names if (folder / name).exists()]
 
 
+def has_begun(folder: Path) -> bool:
+    """A run that was killed before its first checkpoint has written nothing that could be lost."""
+    return any(path.name not in (STRUCTURE, TOPOLOGY) for path in results_in(folder))
+
+
 @contextlib.contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """The lock goes with the process, however that ends."""

@@ -13,7 +13,7 @@ from mdl.runtime.extras import optional
 from mdl.runtime.formats.coordinates import read_coordinates
 from mdl.runtime.model.arrays import Floats, Ints
 from mdl.runtime.model.connectivity import nearest_image
-from mdl.runtime.model.system import Configuration
+from mdl.runtime.model.system import MOST_ATOMS, Configuration
 from mdl.runtime.setup.gromacs_topology import GromacsFamily
 from mdl.runtime.setup.model import Copies, Model, Species
 
@@ -22,7 +22,6 @@ SHAPES = {
     "dodecahedron": np.array([[1, 0, 0], [0, 1, 0], [0.5, 0.5, 0.5**0.5]]),
     "octahedron": np.array([[3, 0, 0], [1, 8**0.5, 0], [-1, 2**0.5, 6**0.5]]) / 3,
 }
-MOST_ATOMS = 20_000_000
 _HEAVY = 4.1  # u
 _CLEARANCE, _AT_SEAMS, _ION_SPACING = 0.26, 0.22, 0.5  # nm, between heavy atoms
 _PER_LITRE = 0.602214076  # particles in a cubic nanometre, at one mole

@@ -125,7 +125,6 @@ def test_a_result_is_never_overwritten_unasked(peptide, command):
         (["--overwrite", "--conf", peptide / "out/final.cnf"], "overwrite its own input"),
         (["--overwrite", "--fin", peptide / "end.xyz"], "which format"),
         (["--resume", "--steps", 5], "at step 20 already"),
-        (["--resume", "--out", peptide / "none"], "no checkpoint"),
     ]:
         status, _, error = command("mdl", "run", peptide, *arguments)
         assert (status, cause in error) == (2, True), error

@@ -108,7 +108,7 @@ class ForceField:
             self.maps.append(_correction_map(fields))
         entries = self._entries[kind, _family(kind, function)]
         names = names[::-1] if kind != "cmap" and names[::-1] in entries else names
-        repeats = function == 9 and self._last_key == (kind, names)
+        repeats = function == 9 and self._last_key == (kind, names) and names in entries
         entries[names] = [*entries[names], entry] if repeats else [entry]
         self._last_key = kind, names
         self._found.clear()

@@ -11,7 +11,7 @@ from mdl.runtime.formats.fields import Fields
 from mdl.runtime.formats.gromos.configuration import SIGNATURE
 from mdl.runtime.formats.text import read_text
 from mdl.runtime.model.arrays import Floats
-from mdl.runtime.model.system import Atoms, Configuration
+from mdl.runtime.model.system import MOST_ATOMS, Atoms, Configuration
 
 _LABEL_WIDTH = 20
 
@@ -20,7 +20,7 @@ def read_gro(path: Path) -> ConfigurationFile:
     """Of several frames, the first."""
     lines = read_text(path).rstrip().split("\n")
     count = Fields("the second line", path, [(2, line) for line in lines[1:2]], 2).integer(
-        "the number of atoms", 1
+        "the number of atoms", 1, MOST_ATOMS
     )
     if len(lines) < count + 3:
         raise InputError(

@@ -12,7 +12,7 @@ from mdl.runtime.errors import InputError, Location
 from mdl.runtime.formats.fields import Fields
 from mdl.runtime.formats.text import read_text
 
-_DEEPEST = 50
+_DEEPEST, _MOST_FILES = 50, 10_000
 _NAME = re.compile(r"\w+")
 _INSTALLED = (
     "/usr/share/gromacs/top",
@@ -104,6 +104,8 @@ class Preprocessor:
                 line.where,
                 "does a file include itself?",
             )
+        if len(self.files_read) >= _MOST_FILES:
+            raise InputError(f"a topology can include {_MOST_FILES} files in all", line.where)
         folders = [line.path.parent, *self._folders]
         for folder in folders:
             if (folder / name).is_file():

@@ -12,6 +12,7 @@ from mdl.runtime.formats.fields import Fields
 from mdl.runtime.formats.gromacs.force_field import TYPE_DIRECTIVES, ForceField
 from mdl.runtime.formats.gromacs.forms import ARITIES, FIXED, FORMS, PERTURBABLE, RANGES
 from mdl.runtime.formats.gromacs.preprocessor import Line
+from mdl.runtime.model.system import MOST_ATOMS
 
 _HEADER = re.compile(r"\[\s*([\w-]+)\s*\]")
 _OF_MOLECULES = ("atoms", "exclusions", "virtual_sitesn", *FORMS)
@@ -113,6 +114,8 @@ def read_topology(lines: Iterable[Line], where: Location, has_end: bool = False)
     used = [(each, count) for each, count in used if count]
     for each in {each.name: each for each, _ in used}.values():
         _read_molecule(each, force_field, where, has_end)
+    if sum(len(each.atoms) * count for each, count in used) > MOST_ATOMS:
+        raise InputError(f"a system can have {MOST_ATOMS:,} atoms", where)
     return Topology(force_field, used)
 
 
@@ -141,7 +144,7 @@ def _count(fields: Fields, types: dict[str, Molecule]) -> tuple[Molecule, int]:
     )
     if len(matches) != 1:
         fields.fail(f"there is no molecule type `{name}`", suggest(name, types))
-    count = fields.integer("the number of molecules", 0)
+    count = fields.integer("the number of molecules", 0, MOST_ATOMS)
     fields.finish()
     return matches[0], count
 
