@@ -9,8 +9,10 @@ from mdl import SimulationError, System, Term
 from mdl.compiler.kernels import recipe
 from mdl.compiler.target import Target, processor
 from mdl.runtime.dynamics.stages import gather
+from mdl.runtime.engine.calls import Call
+from mdl.runtime.engine.plan import Plan
+from mdl.runtime.engine.workspace import Workspace
 from support.paths import ROOT
-from support.specs import run_kernel
 
 EXAMPLES = ROOT / "examples"
 
@@ -50,12 +52,8 @@ def vacuum():
 
 
 def stray():
-    arrays = {
-        "source": np.zeros((1, 2)),
-        "target": np.zeros((1, 2)),
-        "link": np.array([0, 2], np.int32),
-    }
-    run_kernel(recipe(gather, 1), Target(processor()), **arrays)
+    arrays = {"source": np.zeros((1, 2)), "target": np.zeros((1, 2)), "link": np.int32([0, 2])}
+    Plan(Workspace(Target(processor()), 1), [Call(recipe(gather, 1), "", arrays)]).run()
 
 
 def wrecks(state, random):

@@ -26,16 +26,11 @@ def chain(folder, name, line, count):
 @pytest.mark.parametrize(
     ("name", "old", "new", "cause"),
     [
-        (
-            SPEC,
-            "energy ",
-            "energy " + "(" * 5000 + "0" + ")" * 5000 + " + " + "-" * 5000,
-            "nested too deeply",
-        ),
+        (SPEC, "- length", "- " + "(-" * 5000 + "length" + ")" * 5000, "nested too deeply"),
         (SPEC, "term ", f"{DOUBLING}let huge = f60(1)\nterm ", "more than 200000 parts"),
-        (SPEC, "energy ", "energy 0 * sum(k for k from 1 to 1e9) * kJ/mol + ", "20000 rounds"),
+        (SPEC, "- length", "- length * sum(k for k from 1 to 1e9)", "20000 rounds"),
         (SPEC, "term ", "import deep0\nterm ", "nested more than 50 deep"),
-        (SPEC, "energy ", "energy __import__(os).system(1) + ", "unknown name `__import__`"),
+        (SPEC, "- length", "- __import__(os).system(1)", "unknown name `__import__`"),
         (TOML, '"2 fs"', "\"__import__('os').getcwd()\"", "mdl.toml:7"),
         (TOML, '"0.2 nm"', '"0.001 nm"', "mdl.toml:13: a mesh of"),
         (TOML, '"0.8 nm"', '"80 nm"', "mdl.toml:11: the cut-off"),
@@ -45,7 +40,7 @@ def chain(folder, name, line, count):
         (TOP, "CHAIN 24", "CHAIN 19999999", "20,000,000 atoms"),
         (TOP, "CHAIN 24", "CHAIN 25", "chains.gro:2: there are 147 atoms here"),
         (TOP, "[ system ]", '#include "twice0.itp"\n[ system ]', "10000 files"),
-        (TOP, "[ system ]", '#include "chains.top"\n[ system ]', "50 deep"),
+        (TOP, "[ system ]", '#include "itself.itp"\n[ system ]', "50 deep"),
         ("gromacs/chains.gro", "2.4 2.3", "1e300 2.3", "chains.gro:150"),
         ("gromos/peptide.top", "SOLUTEATOM\n39", "SOLUTEATOM\n999999999999", "peptide.top:"),
     ],
@@ -56,6 +51,7 @@ def test_it_is_refused_within_a_gigabyte(name, old, new, cause, tmp_path):
     chain(path.parent, "deep{}.mdl", "import deep{}", 60)
     chain(path.parent, "twice{}.itp", '#include "twice{0}.itp"\n#include "twice{0}.itp"', 40)
     (path.parent / "zeros.gz").write_bytes(gzip.compress(bytes(2**24)) * 1000)
+    (path.parent / "itself.itp").write_text('#include "itself.itp"')
     edit(path, old, new)
     done = subprocess.run(
         [*MDL, "energy", path.parent],

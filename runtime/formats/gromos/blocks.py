@@ -26,11 +26,8 @@ class Block:
     def fields(self) -> Fields:
         return Fields(self.name, self.where.path, self.lines, self.end)
 
-    def rows(self, first_column: int = 0) -> list[Fields]:
-        return [
-            Fields(self.name, self.where.path, [(n, text[first_column:])], n)
-            for n, text in self.lines
-        ]
+    def rows(self) -> list[Fields]:
+        return [Fields(self.name, self.where.path, [line], line[0]) for line in self.lines]
 
     def table(self, rows: int, columns: int) -> Floats:
         fields = self.fields()

@@ -1,6 +1,7 @@
 """What the special methods of a GROMOS run are read from, besides the input file."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -79,7 +80,13 @@ def atom_number(fields: Fields, system: System) -> int:
 
 def labelled_atoms(block: Block, count: int) -> list[int]:
     """Of lines that start as those of a configuration do."""
-    return [fields.integer("the atom", 1, count) - 1 for fields in block.rows(_ATOM_NUMBER_COLUMN)]
+    lines = [(number, _from_atom_number(text)) for number, text in block.lines]
+    return [each.integer("the atom", 1, count) - 1 for each in replace(block, lines=lines).rows()]
+
+
+def _from_atom_number(text: str) -> str:
+    """Labels may be blank or run together, so columns count, unless tabs have done away with them."""
+    return " ".join(text.split()[3:]) if "\t" in text else text[_ATOM_NUMBER_COLUMN:]
 
 
 def last_column(
