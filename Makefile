@@ -1,20 +1,24 @@
 # Needs only Python 3.11 or later. Each target makes the environment first if it has to.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
 
-.PHONY: demo test test-opencl test-gromacs lint benchmark
+.PHONY: demo test test-thorough test-opencl test-gromacs lint benchmark
 
 demo: .venv/core
 	cd examples/peptide && ../../$(BIN)/mdlc compile && ../../$(BIN)/mdl run --out "$$(mktemp -d out-XXXX)"
 
 test: .venv/test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
+	$(PYTEST) -m "not (thorough or long or gromacs)"
+
+test-thorough: .venv/test
+	$(PYTEST) -m thorough
 
 test-opencl: .venv/test
-	MDL_TEST_DEVICE=opencl $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
+	MDL_TEST_DEVICE=opencl $(PYTEST)
 
 test-gromacs: .venv/test
-	$(BIN)/pytest -n auto --maxprocesses 4 -q -m gromacs
+	$(PYTEST) -m gromacs
 
 benchmark: .venv/benchmark
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -8,8 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import mul
 
 from mdl.dsl import graph
 from mdl.dsl.graph import Input, Node
@@ -79,7 +77,3 @@ class Cells(Value):
 
     def raised_by(self, amount: Node) -> Cells:
         return Cells(replace(self.state, changes=(*self.state.changes, (self.place, amount))))
-
-
-def cell_count(state: State) -> Node:
-    return reduce(mul, state.extents, graph.ONE)

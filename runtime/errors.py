@@ -1,5 +1,6 @@
 """What the runtime reports to a user: bad input, or a simulation that failed."""
 
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,3 +37,7 @@ class StoppedError(SimulationError):
 
 class HostError(SimulationError):
     """A program that is not ours has failed, and the state before that step is still good."""
+
+
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)

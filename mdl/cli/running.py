@@ -24,7 +24,7 @@ from mdl.cli.common import (
 from mdl.runtime.engine.workspace import available_cores
 from mdl.runtime.ensemble.job import run_job
 from mdl.runtime.ensemble.world import World
-from mdl.runtime.errors import InputError, Location
+from mdl.runtime.errors import InputError, Location, warn
 from mdl.runtime.output import folder
 from mdl.runtime.output.checkpoint import read_checkpoint
 from mdl.runtime.output.inputs import describe_inputs, require_same_inputs
@@ -83,13 +83,13 @@ def load_one(options: argparse.Namespace) -> tuple[Project, Path, int]:
     """The project, its folder, and the number of threads."""
     root, flags, home = inputs(options)
     project = load_project(root, flags)
-    warn(project)
+    show_warnings(project)
     return project, home, options.threads or useful_threads(len(project.system.atoms))
 
 
-def warn(project: Project) -> None:
+def show_warnings(project: Project) -> None:
     for warning in project.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        warn(warning)
 
 
 def add_run_options(parser: argparse.ArgumentParser, out: str) -> Any:
@@ -155,7 +155,7 @@ def run_project(
     run: RunOptions,
 ) -> None:
     if world.rank == 0:
-        warn(first)
+        show_warnings(first)
     # A replica's bits depend on its threads, so those must not depend on the number of ranks.
     cores = 1 if first.settings.replica_count > 1 else available_cores() // world.on_this_machine
     threads = options.threads or useful_threads(len(first.system.atoms), cores)

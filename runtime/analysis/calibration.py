@@ -1,6 +1,5 @@
 """Fits a site's correction to the mean dV/dlambda of its model compound at fixed lambdas."""
 
-import sys
 from dataclasses import replace
 from functools import partial
 from itertools import combinations_with_replacement
@@ -11,7 +10,7 @@ import numpy as np
 
 from mdl.runtime.analysis.common import Kept, with_errors, write_plot, write_table
 from mdl.runtime.analysis.protonation import Protonation
-from mdl.runtime.errors import InputError, Location
+from mdl.runtime.errors import InputError, Location, warn
 from mdl.runtime.model.arrays import Floats, Ints
 from mdl.runtime.model.system import BOLTZMANN
 from mdl.runtime.model.titration import Correction, Titratable
@@ -132,10 +131,9 @@ def calibrate(project: Project, out: Path, skip: float, degree: int) -> None:
         )
     misfit = ((fitted - slopes) ** 2).sum() / max(slopes.size - len(powers), 1)
     if misfit > _WORST_MISFIT * (errors**2).mean() + 1e-6:
-        print(
-            f"warning: the polynomial misses the means by {np.sqrt(misfit):.2g} kJ/mol"
-            "\n  help: raise --degree, or run for longer",
-            file=sys.stderr,
+        warn(
+            f"the polynomial misses the means by {np.sqrt(misfit):.2g} kJ/mol"
+            "\n  help: raise --degree, or run for longer"
         )
     print(f"The site with its correction is in {out / DEFINITION}.")
     write_plot(out / "calibration.png", 2, partial(_draw, names, points, slopes, errors, fitted))

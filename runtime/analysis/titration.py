@@ -1,7 +1,6 @@
 """Titration curves from runs at several pH values, and their pKa values and Hill coefficients."""
 
 import math
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +11,7 @@ import numpy as np
 
 from mdl.runtime.analysis.common import Kept, with_errors, write_plot, write_table
 from mdl.runtime.analysis.protonation import Protonation, transitions
-from mdl.runtime.errors import InputError, Location
+from mdl.runtime.errors import InputError, Location, warn
 from mdl.runtime.model.arrays import Floats, Ints
 from mdl.runtime.output.folder import with_replicas
 
@@ -127,7 +126,7 @@ def titrate(folders: Sequence[Path], skip: float, out: Path) -> None:
         fitted = f"{_with_error(*each.pka):>15} {_with_error(*each.hill):>17}"
         print(f"{each.name:<12} {fitted} {changes:>12}".rstrip())
     for warning in (text for each in curves for text in _doubts(each, ladder)):
-        print(f"warning: {warning}", file=sys.stderr)
+        warn(warning)
     print(f"The curves are in {out / 'titration.csv'}.")
     write_plot(out / "titration.png", 1, partial(draw_curves, ladder, curves))
 

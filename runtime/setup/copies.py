@@ -1,13 +1,12 @@
 """Boxes made of copies: liquids, repeated boxes, crystal cells, and molecules set far apart."""
 
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
-from mdl.runtime.errors import InputError
+from mdl.runtime.errors import InputError, warn
 from mdl.runtime.extras import optional
 from mdl.runtime.model.arrays import Floats
 from mdl.runtime.setup.editing import combined
@@ -57,10 +56,9 @@ def liquid(kinds: Sequence[tuple[Model, int]], density: float, seed: int) -> Mod
             break
         turns[touching] = _turns(random, len(touching))
     else:
-        print(
-            f"warning: {len(touching)} molecules overlap others\n"
-            "  help: lower --density, and let a barostat compress it",
-            file=sys.stderr,
+        warn(
+            f"{len(touching)} molecules overlap others\n"
+            "  help: lower --density, and let a barostat compress it"
         )
     return replace(model.at(positions), box=box)
 

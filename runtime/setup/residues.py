@@ -8,7 +8,7 @@ from itertools import combinations, groupby, pairwise
 
 import numpy as np
 
-from mdl.runtime.errors import InputError, Location
+from mdl.runtime.errors import InputError, Location, warn
 from mdl.runtime.formats.pdb import Entry
 from mdl.runtime.model.arrays import Floats
 
@@ -217,10 +217,7 @@ def _pieces(chain: Chain, is_linked: Callable[[Residue], bool]) -> Iterator[Chai
             and np.linalg.norm(ends[0] - ends[1]) > _LONGEST_LINK
         )
         if is_gap and are_linked:
-            print(
-                f"warning: the chain is broken between {last} and {each}, so both become termini",
-                file=sys.stderr,
-            )
+            warn(f"the chain is broken between {last} and {each}, so both become termini")
         if is_gap or not are_linked:
             yield chain[start:at]
             start = at

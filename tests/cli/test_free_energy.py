@@ -80,6 +80,7 @@ def test_slow_growth(tmp_path, command):
     assert status == 2 and "lambda would grow to -0.19998" in error
 
 
+@pytest.mark.thorough
 def test_a_mass_has_its_free_energy(tmp_path, command):
     mdp = (
         "free-energy = yes\ninit-lambda-state = 0\nmass-lambdas = 0 0.25 0.5 0.75 1\nnstdhdl = 20\n"
@@ -94,6 +95,7 @@ def test_a_mass_has_its_free_energy(tmp_path, command):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("integrator", "solver"), [("md", "lincs"), ("md-vv", "shake"), ("sd", "shake")]
 )
@@ -118,6 +120,7 @@ ALONG = "".join(f'[[term.along]]\nterms = "{name}"\n' for name in "abc")
 OFFSETS = 'offset = [0, "5 kJ/mol", "-3 kJ/mol"]'
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("spec", "parameters"),
     [
@@ -138,6 +141,7 @@ def test_eds_finds_the_free_energies_of_three_wells(tmp_path, command, spec, par
         assert agrees(found[f"ΔG to state {state}"], 1.5 * THERMAL * np.log(ratio), 0.35)
 
 
+@pytest.mark.thorough
 def test_the_search_of_accelerated_eds_finds_offsets_that_even_out_the_states(tmp_path, command):
     parameters = (
         'temperature = "300 K", barrier = "100 kJ/mol", last_memory = "200 ps", duration = "200 ps"'
@@ -182,7 +186,7 @@ def test_the_search_of_accelerated_eds_finds_offsets_that_even_out_the_states(tm
         (
             "[replicas]\ncopies = 2\nexchange_every = 5",
             "exchange_every",
-            "no temperatures or windows",
+            "no temperatures, windows or pH values",
         ),
     ],
 )

@@ -93,7 +93,7 @@ def test_a_saved_bias_is_taken_up_frozen(butanes, command):
 @pytest.mark.parametrize(
     ("rows", "arguments", "cause"),
     [
-        ("", [], "holds no reports"),
+        ("", [], "term_it.csv:1: there is no row"),
         ("0,0,1,2,x\n", [], "term_it.csv:2: the row: a value must be a number"),
         ("0,0,1,2,3\n" * 3, [], "too few rows"),
         ("0,0,1,2,3\n" * 30, [], "give it with --temperature"),

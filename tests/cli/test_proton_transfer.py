@@ -1,11 +1,14 @@
 """A proton among atoms that are too heavy to move."""
 
+import shutil
+
 import numpy as np
 import pytest
 
 from mdl import System
 from support.listed import slope_of
 from support.paths import ROOT
+from support.resuming import assert_resumes_to_the_unbroken_run
 from support.targets import DEVICE_NAME
 from support.wells import THERMAL, table
 
@@ -14,6 +17,7 @@ SITES = np.array([[0, 0, 0], [0.28, 0, 0], [0.1, 0.31, 0], [0.39, 0.29, 0.1]])
 CHARGE_AT = np.array([-0.3, 0, 0])
 
 
+@pytest.mark.thorough
 def test_the_proton_keeps_its_charge_and_detailed_balance():
     system = System.from_arrays(
         [*SITES, CHARGE_AT], 1e15, charges=[0, 0, 0, 0, -0.008], device=DEVICE_NAME
@@ -83,3 +87,9 @@ def test_the_example_reports_its_hops(tmp_path, succeeding):
     assert "diffusion constant of the proton" in output
     path = table(tmp_path / "tensors.csv")
     assert max(abs(np.diff(path[f"proton_path_{axis}"])).max() for axis in "xyz") < 0.6
+
+
+def test_the_proton_is_in_the_checkpoint(tmp_path, succeeding):
+    folder = shutil.copytree(ROOT / "examples/proton-transfer", tmp_path / "it")
+    succeeding("run", folder, "--steps", 137, "--device", "cpu")
+    assert_resumes_to_the_unbroken_run(folder, succeeding, "--steps", 300)

@@ -31,6 +31,7 @@ def contents(out):
     }
 
 
+@pytest.mark.thorough
 def test_exchange_leaves_each_replica_its_own_distribution(tmp_path, command):
     """A harmonic well's potential follows the gamma distribution, whatever its stiffness."""
     folder = wells.write(tmp_path, ATOMS, LANGEVIN + GRID + stiffening(1000, 1500), 40000)
@@ -59,6 +60,7 @@ def test_exchange_leaves_each_replica_its_own_distribution(tmp_path, command):
     assert row["heat_capacity_(kJ/mol/K)"] == pytest.approx(1.5 * ATOMS * BOLTZMANN, rel=0.1)
 
 
+@pytest.mark.thorough
 def test_exchange_at_constant_pressure_keeps_the_volumes_of_an_ideal_gas(tmp_path, command):
     text = (
         '[thermostat]\nmethod = "velocity rescaling"\ntemperature = "300 K"\n'

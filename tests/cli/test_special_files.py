@@ -34,6 +34,7 @@ def words(flags):
     return [word for pair in flags.items() for word in pair]
 
 
+@pytest.mark.thorough
 def test_every_memory_survives_a_checkpoint(peptide, flags, command):
     for out, steps, *more in ("whole", 16), ("parts", 7), ("parts", 16, "--resume"):
         assert (

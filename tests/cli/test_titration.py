@@ -83,6 +83,7 @@ def test_the_reference_integrals_are_the_published_ones():
         assert math.log10(share / (1 - share)) == pytest.approx(wanted, abs=2e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("count", "form", "keys", "steps"),
     [
@@ -108,6 +109,7 @@ def test_an_ideal_site_follows_the_boltzmann_distribution(
     assert "transitions" in output
 
 
+@pytest.mark.thorough
 def test_two_coupled_sites_have_their_exact_populations(tmp_path, succeeding):
     mdp = "coulombtype = cut-off\ncoulomb-modifier = none\nrcoulomb = 1\nrvdw = 1"
     folder = write(tmp_path, 200, f"ph = 5\n{QUICK}", mdp=mdp, steps=120000)
@@ -163,6 +165,7 @@ def test_a_ladder_gives_the_pka_and_the_hill_coefficient(tmp_path, succeeding):
     assert succeeding("titrate", folder, "--fit-only", "--skip", 20)[0] in output
 
 
+@pytest.mark.thorough
 def test_exchange_keeps_each_ph_its_own_populations_and_is_no_transition(tmp_path, succeeding):
     folder, ladder = (
         write(tmp_path, 2, QUICK, steps=400000, more="[replicas]\ncopies = 2"),
@@ -181,6 +184,7 @@ def test_exchange_keeps_each_ph_its_own_populations_and_is_no_transition(tmp_pat
         )
 
 
+@pytest.mark.thorough
 def test_a_poor_ladder_is_warned_of_and_is_the_same_on_two_ranks(tmp_path, succeeding):
     folder = write(
         tmp_path,
@@ -265,7 +269,7 @@ def test_a_calibration_follows_the_buffers(tmp_path, succeeding):
 
 def test_energy_and_charge_are_conserved_in_water(tmp_path, succeeding):
     keys = 'coupling_time = "infinite"\nevery = 5\nmass = "50 u * nm^2"'
-    more = '[run]\nsteps = 100\ntimestep = "1 fs"\n[output]\nenergy_every = 5'
+    more = '[run]\nsteps = 120\ntimestep = "1 fs"\n[output]\nenergy_every = 5'
     folder = titratable.write(tmp_path, "pme", keys, more=more)
     succeeding("run", folder)
     rows, energies = table(folder / "out/protonation.csv"), table(folder / "out/energies.csv")

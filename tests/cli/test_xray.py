@@ -11,6 +11,7 @@ import pytest
 from mdl import System
 from support.listed import slope_of
 from support.paths import ROOT, edit
+from support.resuming import assert_resumes_to_the_unbroken_run
 from support.targets import DEVICE_NAME
 from support.wells import table
 
@@ -146,7 +147,11 @@ def test_the_displaced_model_of_the_example_is_refined(tmp_path, succeeding, com
     reports = table(folder / "out/term_xray.csv")
     assert reports["r_factor"][0] > 0.25 > 0.05 > reports["r_factor"][-1]
     assert reports["r_free"][-1] < 0.06
-    assert 0 < float(re.search(r"real-space R (\S+)", output)[1]) < 0.03
+    at_first, _ = succeeding("run", "--steps", 1, "--out", "first")
+    before, after = (
+        float(re.search(r"real-space R (\S+)", each)[1]) for each in (at_first, output)
+    )
+    assert before > 0.1 > 0.03 > after
     true, found = (
         System.load(conf=each, topo="peptide.top").positions
         for each in ("true.cnf", "out/final.cnf")
@@ -154,3 +159,16 @@ def test_the_displaced_model_of_the_example_is_refined(tmp_path, succeeding, com
     assert np.median(np.linalg.norm(found - true, axis=1)) < 0.01
     edit(folder / "mdl.toml", "FREE", "FREA")
     assert "did you mean `FREE`" in command("mdl", "energy")[2]
+
+
+def test_an_average_is_in_the_checkpoint(tmp_path, succeeding, monkeypatch):
+    monkeypatch.chdir(folder := shutil.copytree(ROOT / "examples/xray", tmp_path / "it"))
+    runpy.run_path("make_data.py")
+    edit(
+        folder / "mdl.toml",
+        '[integrator]\nuse = "minimisers.lbfgs"',
+        '[start]\ntemperature = "300 K"',
+    )
+    edit(folder / "mdl.toml", '"1e6 kJ/mol"', '"1e4 kJ/mol", memory_time = "0.1 ps"')
+    succeeding("run", "--steps", 13, "--device", "cpu")
+    assert_resumes_to_the_unbroken_run(folder, succeeding, "--steps", 30)

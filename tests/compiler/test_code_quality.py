@@ -59,6 +59,7 @@ def test_one_ir_gives_full_width_code_without_calls(instructions, fused_multiply
     assert not re.search(r"^\s+(callq?|blr?)\s+(?!memset)", assembly, re.MULTILINE)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("instructions", ["avx512", "neon"])
 @pytest.mark.parametrize("precision", ["mixed", "double"])
 def test_a_whole_step_compiles_for_other_processors(instructions, precision, monkeypatch):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from support.specs import evaluate
-from support.targets import DOUBLE, MIXED, RUNNABLE
+from support.targets import DOUBLE, EVERY_TARGET, MIXED
 
-on_each_target = pytest.mark.parametrize("target", RUNNABLE.values(), ids=RUNNABLE)
+on_each_target = pytest.mark.parametrize("target", EVERY_TARGET)
 
 
 @on_each_target

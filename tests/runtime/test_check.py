@@ -25,6 +25,7 @@ NARROW = """pair notch(i, j) {
 }"""
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.name)
 def test_every_shipped_spec_passes_in_every_branch(path, command):
     status, output, _ = command("mdlc", "check", path)

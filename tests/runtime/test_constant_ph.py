@@ -24,6 +24,7 @@ def require_slopes_match_differences(evaluating, lambdas):
         assert slope == pytest.approx((up - down) / 4e-5, abs=2e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("method", "target"), CASES)
 def test_charges_follow_lambda_and_slopes_match_differences(tmp_path, method, target):
     project = load(
@@ -81,6 +82,7 @@ def test_the_potential_at_each_atom_of_a_gromacs_topology(tmp_path, coulomb):
     require_slopes_match_differences(evaluating, np.full(len(chosen), 0.5))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("method", "target"),
     [

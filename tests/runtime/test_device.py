@@ -59,6 +59,7 @@ def test_no_data_of_atoms_crosses_between_outputs_and_few_kernels_are_launched(e
     assert 15 * steps < traffic.launches < 45 * steps
 
 
+@pytest.mark.thorough
 @DEVICES
 def test_a_run_follows_that_on_the_processor_and_repeats_to_the_bit(target, water):
     ends = []

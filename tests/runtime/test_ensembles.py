@@ -68,6 +68,7 @@ def chance_of_being_canonical(energies, atoms=ATOMS, constraints=0, removed=0):
     return kinetic_energy.distribution(data, strict=True, verbosity=0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "settings",
     [
@@ -101,6 +102,7 @@ def volumes(law, coupling_time, compressibility=1.0, axes=(1, 1, 1), **settings)
     return series(simulation, "volume", 2000, 1500)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("axes", [(1, 1, 1), (0, 0, 1)], ids=["isotropic", "z"])
 def test_cell_rescaling_gives_an_ideal_gas_its_distribution_of_volumes(axes):
     """That is V^N exp(-PV/kT)."""

@@ -12,7 +12,7 @@ from mdl.runtime.engine.workspace import Workspace
 from mdl.runtime.forces.field import ForceField
 from mdl.runtime.model.connectivity import made_whole
 from support.peptide import SOLUTE, build, topology
-from support.targets import DOUBLE, MIXED, RUNNABLE
+from support.targets import DOUBLE, EVERY_TARGET, MIXED
 
 FLEXIBLE = {"interactions__constrained_bonds": "none"}
 
@@ -113,7 +113,7 @@ def test_a_peptide_in_water_has_the_energy_and_forces_that_openmm_gives(from_ope
     assert np.linalg.norm(result.forces - forces) < tolerance * np.linalg.norm(forces)
 
 
-@pytest.mark.parametrize("target", RUNNABLE.values(), ids=RUNNABLE)
+@pytest.mark.parametrize("target", EVERY_TARGET)
 def test_every_target_agrees(target):
     inputs = build(search__inner_cutoff=0.8)
     wanted, found = (single_point(*inputs, Library(), each, threads=2) for each in (DOUBLE, target))

@@ -9,7 +9,7 @@ import pytest
 from mdl.runtime.lattice import fftw
 from mdl.runtime.model.system import Configuration
 from support.charges import ELECTRIC, charges_in_box
-from support.targets import DOUBLE, RUNNABLE
+from support.targets import DOUBLE, EVERY_TARGET
 
 MADELUNG, WIGNER = 1.747564594633, -2.837297479481
 BOXES = {
@@ -68,7 +68,7 @@ def test_an_accuracy_alone_chooses_width_and_mesh(accuracy):
     assert accuracy / 3 < force_error(field, "oblique") < 1.15 * accuracy
 
 
-@pytest.mark.parametrize("target", RUNNABLE.values(), ids=RUNNABLE)
+@pytest.mark.parametrize("target", EVERY_TARGET)
 def test_smooth_pme_on_every_target(target):
     field = plasma("oblique", "pme", target=target, threads=3, points=(40, 42, 45), order=6)
     result, wanted = field.evaluate(), exact("oblique")

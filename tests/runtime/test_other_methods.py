@@ -65,6 +65,17 @@ def test_the_extrinsic_potential_is_that_of_a_large_sphere_in_a_reaction_field(p
     assert system.evaluate().forces == pytest.approx(direct, abs=0.05)
 
 
+@pytest.mark.parametrize(("permittivity", "share"), [(1, 0), (5, 12 / 11)])
+def test_a_lone_ion_with_the_net_charge_term(permittivity, share):
+    """Its energy is -3 (eps - 1) / (2 eps + 1) q^2 / 2R, and so nothing in a vacuum."""
+    system = System.from_arrays([[0, 0, 0]], 20, charges=[2], **OPTIONS)
+    field = {"electrostatics": "reaction field", "cutoff": 1.2, "rf_permittivity": permittivity}
+    system.configure(nonbonded=field)
+    params = {"permittivity": permittivity, "radius": 1.2}
+    system.add("gromos.nonbonded.net_charge_field", select="all", params=params)
+    assert system.evaluate().energy == pytest.approx(-share * COULOMB * 4 / 2.4, abs=1e-3)
+
+
 def lifted_pair(**keys):
     system = System.from_arrays([[0, 0, 0], [0.25, 0, 0]], 10, **OPTIONS)
     system.add("gromos.nonbonded.lennard_jones", name="lj", params={"c6": 3e-3, "c12": 4e-6})

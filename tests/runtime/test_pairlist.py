@@ -16,7 +16,7 @@ from mdl.runtime.pairlist.pairlist import SEARCH_DUE
 from mdl.runtime.project.loading import load_project, read_project_file
 from support.pairs import HEIGHTS, LIBRARY, brute_force, listed, random_system, shortest
 from support.paths import edit
-from support.targets import DOUBLE, RUNNABLE
+from support.targets import DOUBLE, EVERY_TARGET
 
 BOXES = {
     "vacuum": None,
@@ -26,7 +26,7 @@ BOXES = {
 }
 
 
-@pytest.mark.parametrize("target", RUNNABLE.values(), ids=RUNNABLE)
+@pytest.mark.parametrize("target", EVERY_TARGET)
 @pytest.mark.parametrize("box", BOXES.values(), ids=BOXES)
 def test_lists_forces_virial_and_group_energies(box, target):
     system, configuration = random_system(box, seed=1)
@@ -79,7 +79,7 @@ def test_flat_thin_and_scattered_systems_in_vacuum(shape):
     assert listed(field, "") == brute_force(system, odd, -1, 0.9)
 
 
-@pytest.mark.parametrize("target", RUNNABLE.values(), ids=RUNNABLE)
+@pytest.mark.parametrize("target", EVERY_TARGET)
 def test_a_buffered_list_gives_the_pairs_within_the_cutoff_after_the_atoms_have_moved(target):
     box = BOXES["oblique"]
     system, start = random_system(box, seed=4, groups=500)

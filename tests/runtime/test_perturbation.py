@@ -11,7 +11,7 @@ from mdl.compiler.embedded import F64
 from mdl.runtime.dynamics.simulation import Simulation
 from mdl.runtime.dynamics.single_point import Evaluator
 from mdl.runtime.errors import InputError
-from mdl.runtime.project.loading import load_project
+from mdl.runtime.project.loading import Variant, load_project
 from support import alcohol, wells
 from support.paths import PEPTIDE, ROOT, edit, line_of
 from support.targets import BOTH, DOUBLE, ON_PROCESSOR
@@ -72,6 +72,7 @@ SYSTEMS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("target", BOTH.values(), ids=BOTH)
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_slopes_and_other_states_are_those_of_the_potential(tmp_path, name, target):
@@ -202,7 +203,7 @@ def test_a_side_list_that_is_too_short_grows(tmp_path):
 def test_the_replica_block_makes_a_grid_of_runs(tmp_path):
     blocks = "PERTURBATION\n1 0 0 0 0 0 1 0\nEND\n"
     blocks += "REPLICA\n1\n2 300 310 1\n3 0 0.5 1\n0.002 0.001 0.002\n7 2 0\nEND\n"
-    settings = load_project(None, peptide(tmp_path, blocks), replica=4).settings
+    settings = load_project(None, peptide(tmp_path, blocks), Variant(replica=4)).settings
     assert (settings.temperature, settings.lambda_, settings.timestep) == (310, 0.5, 0.001)
     assert (settings.replica_count, settings.steps, settings.replicas.exchange_every) == (
         6,

@@ -3,6 +3,8 @@
 import os
 from dataclasses import astuple, dataclass, replace
 
+import pytest
+
 from mdl.compiler.opencl.machine import device
 from mdl.compiler.target import INSTRUCTION_SETS, Processor, Target, host
 
@@ -32,3 +34,9 @@ RUNNABLE = {
     for precision in ("mixed", "double")
 }
 BOTH = {name: RUNNABLE[f"{name}-double"] for name in ("host", "opencl")}
+EVERY_TARGET = [
+    pytest.param(
+        target, id=name, marks=() if name.startswith(("host", "opencl")) else pytest.mark.thorough
+    )
+    for name, target in RUNNABLE.items()
+]

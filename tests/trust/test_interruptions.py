@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from support.paths import MDL, ROOT, edit
+from support.resuming import assert_resumes_to_the_unbroken_run, results
 from support.wells import table
 
 VERSION_1 = ROOT / "tests/data/version-1"
@@ -24,23 +25,11 @@ def butane(tmp_path):
     return folder
 
 
-def results(out):
-    paths = (each for each in out.rglob("*.*") if each.suffix not in (".npz", ".txt", ".part"))
-    return {each.relative_to(out): each.read_bytes() for each in paths}
-
-
-def assert_resumes_to_the_unbroken_run(folder, succeeding, *options):
-    succeeding("run", folder, "--resume", "--device", "cpu", *options)
-    succeeding("run", folder, "--out", folder / "whole", "--device", "cpu", *options)
-    found, wanted = results(folder / "out"), results(folder / "whole")
-    assert found.keys() == wanted.keys()
-    assert [name for name in wanted if found[name] != wanted[name]] == []
-
-
 def size_of(out):
     return sum(each.stat().st_size for each in out.rglob("energies.csv"))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("more", "kind"),
     [("", "dcd"), ('[replicas]\ntemperatures = ["300 K", "330 K"]\nexchange_every = 100', "xtc")],
@@ -130,6 +119,7 @@ def test_the_output_of_version_1_is_resumed_and_analysed(tmp_path, succeeding):
     succeeding("analyse", "gyration", folder / "saved")
 
 
+@pytest.mark.thorough
 def test_two_runs_share_one_core_and_an_empty_cache(peptide, tmp_path):
     """Each has more threads than cores. If they spun at their barriers, this would take hours."""
     core, environment = (

@@ -11,6 +11,8 @@ import pytest
 from support import samples
 from support.paths import MDL, ROOT, edit
 
+pytestmark = pytest.mark.thorough
+
 SPEC, TOML, TOP = "plain/tether.mdl", "plain/mdl.toml", "gromacs/chains.top"
 DOUBLING = "function f0(x) = x\n" + "".join(
     f"function f{n + 1}(x) = f{n}(x) + f{n}(2 * x)\n" for n in range(60)

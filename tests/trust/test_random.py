@@ -16,6 +16,8 @@ from support.pairs import LIBRARY, brute_force, listed, random_system
 from support.specs import spec
 from support.targets import BOTH
 
+pytestmark = pytest.mark.thorough
+
 
 def seeded(examples):
     return settings(
