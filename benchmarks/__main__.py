@@ -2,17 +2,22 @@
 
 import argparse
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
+
+import numpy as np
 
 from benchmarks import inputs
 from benchmarks.inputs import REACTION_FIELD, Input
 from benchmarks.programs import Result, builds, run_gmx, run_mdl
 from benchmarks.with_openmm import offer_bundled_pocl, run_openmm
+from mdl import System
 
 Runner = Callable[[Input, int, int], Result]
 _SIZES = (2, 2, 2), (4, 4, 5), (8, 10, 10)
+_TURN = 25  # steps
 
 
 def _runners(work: Input, wanted: list[str]) -> dict[str, Runner]:
@@ -159,29 +164,35 @@ def _decoupling(_: list[Input], options: argparse.Namespace, scratch: Path) -> N
 
 
 def _constant_ph(_: list[Input], options: argparse.Namespace, scratch: Path) -> None:
-    """The pair forces are the same work in all three, and so serve as a clock that shares their noise."""
+    """The runs take turns in one process, a pair list's life at a time, and so share their noise."""
     plain = inputs.water(scratch / "fixed-charges", (2, 1, 7), "coulombtype = PME", 1.0)
-    works = plain, *(inputs.titrating(plain, scratch / f"sites-{n}", n) for n in (1, 100))
-    rounds = [
-        [run_mdl(work, options.steps, options.threads) for work in works]
-        for _ in range(options.repeats)
+    folders = (inputs.titrating(plain, scratch / f"sites-{n}", n).folder for n in (1, 100))
+    systems = [
+        System.load(
+            topo=plain.file("top"),
+            conf=plain.file("gro"),
+            input=plain.file("mdp"),
+            threads=options.threads,
+        ),
+        *(System.load(folder, threads=options.threads) for folder in folders),
     ]
-    print(f"PME on {rounds[0][0].atoms} atoms: time of whole runs, and by shares within each run")
-    for name, above, below in (
-        ("one site / plain", 1, 0),
-        ("100 sites / plain", 2, 0),
-        ("100 sites / one", 2, 1),
+    turns = 1 + options.repeats * options.steps // _TURN
+    none, one, hundred = np.transpose(
+        [[*map(_seconds_of_a_turn, systems)] for _ in range(turns)][1:]
+    )
+    print(f"PME on {len(systems[0].positions)} atoms: the median ratio of times, and its quartiles")
+    for name, ratios in (
+        ("one site / plain", one / none),
+        ("100 sites / plain", hundred / none),
+        ("100 sites / one", hundred / one),
     ):
-        whole = [runs[below].speed / runs[above].speed for runs in rounds]
-        costs = [
-            [run.seconds_in("all") / run.seconds_in("pair forces") for run in runs]
-            for runs in rounds
-        ]
-        by_shares = median(each[above] / each[below] for each in costs)
-        print(
-            f"{name}: {median(whole):.3f} ({min(whole):.2f} to {max(whole):.2f}), {by_shares:.3f}"
-        )
-    print(f"\nwith 100 sites: {rounds[-1][2].report.rstrip()}")
+        print(name, "{:.3f} ({:.2f} to {:.2f})".format(*np.percentile(ratios, [50, 25, 75])))
+
+
+def _seconds_of_a_turn(system: System) -> float:
+    started = time.perf_counter()
+    system.step(_TURN)
+    return time.perf_counter() - started
 
 
 def _ranks(works: list[Input], options: argparse.Namespace, _: Path) -> None:

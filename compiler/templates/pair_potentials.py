@@ -1,6 +1,6 @@
 """dV/dq of the atoms whose charges vary, on a processor."""
 
-from mdl.compiler.embedded import F64, Variable, loop, select
+from mdl.compiler.embedded import F64, I32, Array, Variable, loop, select, when
 from mdl.compiler.templates.common import potential_sums
 from mdl.compiler.templates.pairs import PairLoop, own_blocks
 from mdl.compiler.templates.tiles import slot_atoms
@@ -11,14 +11,15 @@ from mdl.dsl.graph import Node
 def pair_potentials(pairs: PairLoop, slopes: tuple[Node, ...]) -> None:
     """`slopes` has each term's by the first atom's charge. The list has all of a block's partners."""
     for block in own_blocks(pairs):
-        by_row = (graph.total(slopes[term] for term in active) for active in block.shape)
-        wanted = {row: slope for row, slope in enumerate(by_row) if slope is not graph.ZERO}
-        totals = {row: Variable(0.0, pairs.real(pairs.tiling.lanes)) for row in wanted}
-        for tile in map(block.tile, loop(*block.tile_range)):
-            values = tile.evaluate(
-                [*wanted.items()], {row: tile.squared(row) for row in wanted}, pairs.column_of
-            )
-            for row, value in zip(wanted, values, strict=True):
-                totals[row] += select(tile.is_listed(row), value, 0)
-        for row, total in totals.items():
-            potential_sums.add((0, slot_atoms[block.first_slot + row]), total.to(F64).sum())
+        for row, active in enumerate(block.shape):
+            if (slope := graph.total(slopes[term] for term in active)) is graph.ZERO:
+                continue
+            atom = slot_atoms[block.first_slot + row]
+            with when(Array("is_titrating", I32, None)[atom].differs(0)):
+                total = Variable(0.0, pairs.real(pairs.tiling.lanes))
+                for tile in map(block.tile, loop(*block.tile_range)):
+                    (value,) = tile.evaluate(
+                        [(row, slope)], {row: tile.squared(row)}, pairs.column_of
+                    )
+                    total += select(tile.is_listed(row), value, 0)
+                potential_sums.add((0, atom), total.to(F64).sum())

@@ -33,6 +33,7 @@ class VaryingCharges:
     ) -> None:
         first, changes, places = titratable.mixing
         workspace.put("titrating", titratable.atoms, np.int32)
+        workspace.put("is_titrating", np.isin(np.arange(len(charges)), titratable.atoms), np.int32)
         workspace.put("first_charges", first)
         workspace.put("charge_changes", changes)
         workspace.put("lambda_places", places, np.int32)
