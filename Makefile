@@ -2,6 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
+unexport PYTHONDONTWRITEBYTECODE  # or each of many processes would compile the source anew
 
 .PHONY: demo test test-thorough test-opencl test-gromacs lint benchmark
 

@@ -95,7 +95,7 @@ def _fit(function: Node, cutoff: float) -> tuple[float, Node] | None:
     order = round(np.log2(near[0] / near[1]))
     if not 0 <= order <= 6:
         return None
-    scale = float(near[0] * closest[0] ** order)
+    scale = float(near * closest**order @ [2, -1])  # extrapolated to zero
     pole = reduce(operator.mul, [INVERSE_DISTANCE] * order, graph.ONE)
     r = cutoff * np.sin(np.linspace(1e-4, np.pi / 2 - 1e-4, 2000))
     exact = _values(function, r) / scale

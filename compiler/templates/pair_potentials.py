@@ -1,9 +1,24 @@
 """dV/dq of the atoms whose charges vary, on a processor."""
 
-from mdl.compiler.embedded import F64, I32, Array, Variable, loop, select, when
+import math
+
+from mdl.compiler.embedded import (
+    F64,
+    I32,
+    I64,
+    Array,
+    Lanes,
+    Value,
+    Variable,
+    loop,
+    select,
+    set_bits,
+    thread,
+    when,
+)
 from mdl.compiler.templates.common import potential_sums
-from mdl.compiler.templates.pairs import PairLoop, own_blocks
-from mdl.compiler.templates.tiles import slot_atoms
+from mdl.compiler.templates.pairs import Block, PairLoop, own_blocks
+from mdl.compiler.templates.tiles import BATCH, BLOCK_ROWS, slot_atoms
 from mdl.dsl import graph
 from mdl.dsl.graph import Node
 
@@ -16,10 +31,22 @@ def pair_potentials(pairs: PairLoop, slopes: tuple[Node, ...]) -> None:
                 continue
             atom = slot_atoms[block.first_slot + row]
             with when(Array("is_titrating", I32, None)[atom].differs(0)):
-                total = Variable(0.0, pairs.real(pairs.tiling.lanes))
-                for tile in map(block.tile, loop(*block.tile_range)):
-                    (value,) = tile.evaluate(
-                        [(row, slope)], {row: tile.squared(row)}, pairs.column_of
-                    )
-                    total += select(tile.is_listed(row), value, 0)
-                potential_sums.add((0, atom), total.to(F64).sum())
+                potential_sums.add((0, atom), _summed(pairs, block, row, slope))
+
+
+def _summed(pairs: PairLoop, block: Block, row: int, slope: Node) -> Value:
+    """In two short loops, as the forces are. The first drops the tiles beyond the cut-off."""
+    tiling, lanes = pairs.tiling, Lanes(0, pairs.tiling.lanes)
+    squares = Array("batch_values", tiling.real, None, BATCH, BLOCK_ROWS, tiling.lanes)
+    total = Variable(0.0, tiling.real(tiling.lanes))
+    for first, end in block.batches():
+        near = Variable(0, I64)
+        for at in loop(0, end - first):
+            squares[thread(), at, 0, lanes] = squared = block.tile(first + at).squared(row)
+            is_near = (squared < (pairs.cutoff or math.inf) ** 2).any()
+            near.set(near | is_near.to(I64) << at.to(I64))
+        for at in set_bits(near):
+            tile, known = block.tile(first + at), {row: squares[thread(), at, 0, lanes]}
+            (value,) = tile.evaluate([(row, slope)], known, pairs.column_of)
+            total += select(tile.is_listed(row), value, 0)
+    return total.to(F64).sum()

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from mdl.compiler import fitting
 from mdl.compiler.derivatives import derive_pair
 from mdl.compiler.fitting import ELEMENTARY, with_fitted_slope
 from mdl.compiler.interpreters import on_arrays
@@ -40,3 +41,12 @@ def test_a_screened_charge_needs_no_elementary_function_and_is_as_exact_as_a_bar
 def test_what_has_no_exact_or_no_cheaper_fit_is_left_alone(formula):
     exact, fitted = slopes(formula)
     assert fitted is exact
+
+
+def test_a_shifted_potential_is_fitted_too():
+    """It leaves its pole in the first order of r, where a force does so in the third."""
+    text = "pair it(i, j) { energy 1 kJ/mol * (erfc(r / 0.3 nm) * nm / r - 0.01) }"
+    exact = derive_pair(spec(text).energy).energy
+    fitted = fitting.fitted(exact, CUTOFF)
+    assert not any(node.op in ELEMENTARY for node in graph.walk([fitted]))
+    assert (abs(values(fitted) - values(exact)) * R).max() < 5e-7

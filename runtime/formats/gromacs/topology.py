@@ -231,22 +231,16 @@ def _interaction(
     if len(fields) or not names:
         rows = [_both_states(fields, names, has_end)]
     else:
-        first, last = (
-            _by_types(
-                directive,
-                function,
-                [molecule.atoms[atom].in_state(state).type for atom in atoms],
-                force_field,
-                has_end,
-            )
-            for state in range(2)
-        )
+        own = [molecule.atoms[atom] for atom in atoms]
+        types, end_types = ([each.in_state(state).type for each in own] for state in range(2))
+        first = last = _by_types(directive, function, types, force_field, has_end)
+        if has_end and end_types != types:
+            last = _by_types(directive, function, end_types, force_field, has_end) or first
         if not first:
-            kinds = (molecule.atoms[atom].type for atom in atoms)
             if directive != "pairs":
-                kinds = (force_field.atom_types[kind].bonded_name for kind in kinds)
-            fields.fail(f"there are no parameters here, and none for the types {' '.join(kinds)}")
-        if len(last := last if has_end and last else first) != len(first):
+                types = [force_field.atom_types[kind].bonded_name for kind in types]
+            fields.fail(f"there are no parameters here, and none for the types {' '.join(types)}")
+        if len(last) != len(first):
             fields.fail(
                 "the types of states A and B have different numbers of terms",
                 "give the values here",
