@@ -16,6 +16,7 @@ BLOCKS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", BLOCKS)
 def test_a_spec_in_the_manual(name, tmp_path, command):
     (tmp_path / "manual.mdl").write_text(BLOCKS[name])

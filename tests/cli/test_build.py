@@ -184,6 +184,7 @@ def test_a_crystal_has_the_images_of_its_space_group(build, small):
         assert abs(gaps - gaps.round()).max(axis=(1, 2)).min() < 1e-4
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", ["gromos", "gromacs"])
 def test_dummies_meet_nothing_at_the_end(family, build, small, tmp_path, terms):
     if family == "gromos":

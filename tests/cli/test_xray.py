@@ -170,5 +170,6 @@ def test_an_average_is_in_the_checkpoint(tmp_path, succeeding, monkeypatch):
         '[start]\ntemperature = "300 K"',
     )
     edit(folder / "mdl.toml", '"1e6 kJ/mol"', '"1e4 kJ/mol", memory_time = "0.1 ps"')
+    edit(folder / "mdl.toml", "steps = 300", 'timestep = "0.1 fs"')  # the model is badly strained
     succeeding("run", "--steps", 13, "--device", "cpu")
     assert_resumes_to_the_unbroken_run(folder, succeeding, "--steps", 30)

@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from mdl.compiler import cache
 
 RUN_AND_LIST_MODULES = """
@@ -12,6 +14,7 @@ print("loaded:", *sorted({"sympy", "lark"} & set(sys.modules)))
 """
 
 
+@pytest.mark.thorough
 def test_a_run_needs_no_compiler_and_a_warm_one_neither_sympy_nor_lark(peptide, tmp_path):
     environment = os.environ | {"MDL_CACHE": str(tmp_path / "cache"), "PATH": ""}
 

@@ -79,6 +79,7 @@ def test_flat_thin_and_scattered_systems_in_vacuum(shape):
     assert listed(field, "") == brute_force(system, odd, -1, 0.9)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("target", EVERY_TARGET)
 def test_a_buffered_list_gives_the_pairs_within_the_cutoff_after_the_atoms_have_moved(target):
     box = BOXES["oblique"]

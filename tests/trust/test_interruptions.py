@@ -54,6 +54,7 @@ def test_kills_at_any_moment(more, kind, butane, succeeding):
     assert_resumes_to_the_unbroken_run(butane, succeeding)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("room", "kind"), [(1000, "xtc"), (30_000, "xtc"), (30_000, "trc")])
 def test_a_full_disk(room, kind, butane, succeeding):
     """No file can grow beyond `room`. With 30,000 bytes the trajectory is the first to get there."""
