@@ -42,7 +42,7 @@ def test_in_this_environment(tmp_path):
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_after_an_install_of_the_last_commit(source, tmp_path):
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
-    pip, url = [tmp_path / "venv/bin/pip", "-q"], f"git+{ROOT.as_uri()}"
+    pip, url = [tmp_path / "venv/bin/pip", "-q"], f"git+file://localhost{ROOT}"
     if source == "wheel":
         subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, url], check=True)
         url = next(tmp_path.glob("*.whl")).as_uri()
