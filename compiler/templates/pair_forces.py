@@ -6,7 +6,6 @@ from functools import reduce
 
 from mdl.compiler.embedded import (
     I64,
-    Array,
     Lanes,
     Value,
     Variable,
@@ -32,8 +31,6 @@ from mdl.compiler.templates.pairs import (
     own_blocks,
 )
 from mdl.compiler.templates.tiles import (
-    BATCH,
-    BLOCK_ROWS,
     cluster_count,
 )
 from mdl.dsl import graph
@@ -55,10 +52,7 @@ class _Batch:
             for active in block.shape
         )
         self._slopes = {row: slope for row, slope in enumerate(slopes) if slope is not graph.ZERO}
-        self._values, self._ahead = (
-            Array(name, tiling.real, None, BATCH, BLOCK_ROWS, tiling.lanes)
-            for name in ("batch_values", "batch_ahead")
-        )
+        self._values, self._ahead = tiling.batch("batch_values"), tiling.batch("batch_ahead")
         self._near, self._lanes = Variable(0, I64), Lanes(0, tiling.lanes)
 
     def measure(self) -> None:

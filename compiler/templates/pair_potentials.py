@@ -18,7 +18,7 @@ from mdl.compiler.embedded import (
 )
 from mdl.compiler.templates.common import potential_sums
 from mdl.compiler.templates.pairs import Block, PairLoop, own_blocks
-from mdl.compiler.templates.tiles import BATCH, BLOCK_ROWS, slot_atoms
+from mdl.compiler.templates.tiles import slot_atoms
 from mdl.dsl import graph
 from mdl.dsl.graph import Node
 
@@ -37,7 +37,7 @@ def pair_potentials(pairs: PairLoop, slopes: tuple[Node, ...]) -> None:
 def _summed(pairs: PairLoop, block: Block, row: int, slope: Node) -> Value:
     """In two short loops, as the forces are. The first drops the tiles beyond the cut-off."""
     tiling, lanes = pairs.tiling, Lanes(0, pairs.tiling.lanes)
-    squares = Array("batch_values", tiling.real, None, BATCH, BLOCK_ROWS, tiling.lanes)
+    squares = tiling.batch("batch_values")
     total = Variable(0.0, tiling.real(tiling.lanes))
     for first, end in block.batches():
         near = Variable(0, I64)

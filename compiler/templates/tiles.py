@@ -61,6 +61,10 @@ class Tiling:
         """The cluster and the lane of a slot."""
         return slot >> self.lanes.bit_length() - 1, slot & self.lanes - 1
 
+    def batch(self, name: str) -> Array:
+        """Each thread's scratch: a vector for each row of each tile of a batch."""
+        return Array(name, self.real, None, BATCH, BLOCK_ROWS, self.lanes)
+
     def forces(self, prefix: str) -> Array:
         return Array(f"{prefix}forces", self.real, None, None, 3, self.lanes)
 

@@ -29,15 +29,11 @@ def read_bytes(path: Path) -> bytes:
             source = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
             while piece := source.read(_PIECE):
                 pieces.append(piece)
-                if len(pieces) * _PIECE > _LARGEST or (
-                    len(piece) == _PIECE and not piece.strip(b"\0")
-                ):
-                    problem = (
-                        f"has more than {_LARGEST >> 30} GiB"
-                        if piece.strip(b"\0")
-                        else "is full of zero bytes"
-                    )
-                    raise InputError(f"this file {problem}", Location(path))
+                if len(piece) == _PIECE and not piece.strip(b"\0"):
+                    raise InputError("this file is full of zero bytes", Location(path))
+                if len(pieces) * _PIECE > _LARGEST:
+                    message = f"this file has more than {_LARGEST >> 30} GiB"
+                    raise InputError(message, Location(path))
     except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or f"it is damaged ({error})"
         raise InputError(f"cannot read this file: {cause}", Location(path)) from None

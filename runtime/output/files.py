@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 
@@ -20,9 +20,9 @@ def write_atomically(
             path.replace(previous)
         partial.replace(path)
         if previous is not None:  # or a power cut could undo the renaming
-            with suppress(OSError):
-                os.fsync(folder := os.open(path.parent, os.O_RDONLY))
-                os.close(folder)
+            with suppress(OSError), ExitStack() as stack:
+                stack.callback(os.close, folder := os.open(path.parent, os.O_RDONLY))
+                os.fsync(folder)
     finally:
         partial.unlink(missing_ok=True)
 
