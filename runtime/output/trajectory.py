@@ -1,6 +1,7 @@
 """Files of frames. XTC and DCD go through chemfiles; TRR and the GROMOS formats are written here."""
 
 import struct
+import threading
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,6 +17,9 @@ from mdl.runtime.model.system import Configuration
 ANGSTROM_PER_NM = 10
 _GROMOS_BLOCKS = ("POSITIONRED", "VELOCITYRED", "FREEFORCERED")
 _TRR_MAGIC, _TRR_TITLE = 1993, b"GMX_trn_file"
+# Replicas write from threads. chemfiles hands out its library before it has declared the types of
+# its functions, and the filters of `warnings` are shared.
+_in_chemfiles = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -86,22 +90,28 @@ class Trajectory:
     def _through_chemfiles(self, frame: Frame) -> None:
         import chemfiles  # a run without a trajectory need not wait for it
 
-        assert frame.positions is not None
-        positions, box = frame.positions, frame.cell.box
-        if frame.cell.to_file is not None:  # these formats know only upright boxes
-            positions = positions @ frame.cell.to_file.T
-        written = chemfiles.Frame()
-        written.resize(len(positions))
-        written.positions[:] = positions * ANGSTROM_PER_NM
-        if box is not None:
-            written.cell = chemfiles.UnitCell(np.array(box.T * ANGSTROM_PER_NM))
-        written.step = frame.step % 2**31  # all that XTC has room for
-        written["time"] = frame.time
         try:
-            with warnings.catch_warnings(action="ignore"):  # each repeats an error, or is noise
+            with _in_chemfiles, warnings.catch_warnings(action="ignore"):  # they repeat errors
                 if self._file is None:
                     mode = "a" if self.path.exists() and self.path.stat().st_size else "w"
                     self._file = chemfiles.Trajectory(str(self.path), mode)
-                self._file.write(written)
+                self._file.write(_for_chemfiles(frame))
         except chemfiles.ChemfilesError as error:
             raise OSError(f"cannot write {self.path}: {error}") from None
+
+
+def _for_chemfiles(frame: Frame) -> Any:
+    import chemfiles
+
+    assert frame.positions is not None
+    positions, box = frame.positions, frame.cell.box
+    if frame.cell.to_file is not None:  # these formats know only upright boxes
+        positions = positions @ frame.cell.to_file.T
+    written = chemfiles.Frame()
+    written.resize(len(positions))
+    written.positions[:] = positions * ANGSTROM_PER_NM
+    if box is not None:
+        written.cell = chemfiles.UnitCell(np.array(box.T * ANGSTROM_PER_NM))
+    written.step = frame.step % 2**31  # all that XTC has room for
+    written["time"] = frame.time
+    return written

@@ -1,8 +1,12 @@
 """Frames and energies in the formats of other programs, and `mdl rerun`."""
 
+import subprocess
+import sys
+
 import MDAnalysis
 import numpy as np
 import pytest
+from MDAnalysis.lib.formats.libmdaxdr import XTCFile
 
 from support.paths import edit
 
@@ -52,3 +56,33 @@ def test_the_gromos_energy_file_opens_with_the_totals_of_the_csv(water, command)
     table = np.genfromtxt(water / "out/energies.csv", delimiter=",", names=True)
     wanted = [table[name] for name in ("total", "kinetic", "potential")]
     np.testing.assert_allclose(np.array(lines, float).T, wanted, rtol=1e-8)
+
+
+WRITING_AT_ONCE = """
+import sys, threading, numpy as np
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from mdl.runtime.model.system import Configuration
+from mdl.runtime.output.trajectory import Frame, Trajectory
+
+def write(number):
+    file, x = Trajectory(Path(f"{number}.xtc")), np.full((4, 3), number / 10)
+    together.wait()
+    for step in range(20):
+        file.append(Frame(step, step, x, None, None, Configuration(x, None, np.eye(3))))
+    file.close()
+
+sys.setswitchinterval(1e-6)
+together = threading.Barrier(8)
+list(ThreadPoolExecutor(8).map(write, range(8)))
+"""
+
+
+def test_replicas_write_their_first_frames_at_once(tmp_path):
+    """In a new process, since it is the loading of chemfiles that threads can spoil."""
+    subprocess.run([sys.executable, "-c", WRITING_AT_ONCE], cwd=tmp_path, check=True)
+    for number in range(8):
+        with XTCFile(str(tmp_path / f"{number}.xtc")) as file:
+            np.testing.assert_allclose(
+                [each.x for each in file], np.full((20, 4, 3), number / 10), atol=1e-6
+            )
