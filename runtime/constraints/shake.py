@@ -116,6 +116,9 @@ def shake_any(tangent: bool, others: tuple[Derived, ...]) -> None:
                 prepared[at, field] = value
             prepared[at, PUSH] = 0
         worst = most_stretched(*span)
+        for number in range(len(others)):
+            for at in loop(0, _pushes(number).extent(1)):
+                _pushes(number)[0, at] = 0
         for moved in sweeps(1):
             for number, spec in enumerate(others):
                 _correct_others(number, spec, moved)
@@ -138,6 +141,10 @@ def shake_any(tangent: bool, others: tuple[Derived, ...]) -> None:
             )
 
 
+def _pushes(number: int) -> Array:
+    return Array(f"{number}.pushes", F64, 1, None)
+
+
 def _correct_others(number: int, spec: Derived, moved: Variable | None) -> None:
     """One sweep over the instances of a `constraint` spec. With no flag to set, it only reports."""
     count, box = Array(f"{number}.count", I32, 1)[0], Box()
@@ -158,6 +165,7 @@ def _correct_others(number: int, spec: Derived, moved: Variable | None) -> None:
             )
             for which, move in moves.items():
                 place(now.atom(which), new_position(now.atom(which)) + move * size)
+            _pushes(number)[0, at] += size * now.evaluate([spec.dvdl])[0]
             moved.set(True)
 
 

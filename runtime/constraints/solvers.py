@@ -26,6 +26,7 @@ from mdl.runtime.forces import instances
 from mdl.runtime.model.arrays import Flags, Floats, Ints
 from mdl.runtime.model.connectivity import neighbour_table
 from mdl.runtime.model.system import Constraints, System
+from mdl.runtime.model.terms import ListedTerm
 
 _FEWEST_ALIKE = 64  # clusters that justify a kernel of their own
 Arrays = dict[str, NDArray[Any]]
@@ -53,6 +54,8 @@ class Solvers:
                     each.solver.name.upper(),
                     "lambda changes its lengths or masses",
                 )
+        # `constraint` specs that have a second state, each with the pushes of its instances.
+        self.perturbed: list[tuple[ListedTerm, NDArray[Any]]] = []
         methods = {"settle": self._settle, "lincs": self._lincs, "m-shake": self._matrix_shake}
         self._for_positions = [
             prepared
@@ -139,7 +142,9 @@ class Solvers:
             prepared = instances.Prepared(
                 use, self._library.term(use.spec), self._system.atoms, 1, derive_listed
             )
-            own = prepared.arrays | {"tolerance": np.array([tolerance])}
+            pushes = aligned(np.zeros((1, len(use.atoms))), np.float64)
+            self.perturbed += [(use, pushes)] if use.end_state else []
+            own = prepared.arrays | {"tolerance": np.array([tolerance]), "pushes": pushes}
             arrays |= {
                 f"{number}.{name}": self._workspace.storage(array) for name, array in own.items()
             }

@@ -1,5 +1,6 @@
 """What a step does for lambda: moves it, lets masses and constraints follow, and finds their dH/dlambda."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -25,12 +26,13 @@ from mdl.runtime.forces.field import ForceField
 from mdl.runtime.forces.lambdas import LAMBDA_AT_SEARCH, Comparison, lambda_name
 from mdl.runtime.forces.listed import ListedForce
 from mdl.runtime.model.arrays import Floats, Ints
-from mdl.runtime.model.perturbation import given
+from mdl.runtime.model.perturbation import CONSTRAINT_WORK, ending_as, given
 from mdl.runtime.model.settings import Settings, Use
-from mdl.runtime.model.terms import ListedTerm
+from mdl.runtime.model.terms import EndState, ListedTerm
 
 _SECTION = "integrator"
 _FIRST_REPORT = 2  # among the rows of a term's results
+Places = tuple[Ints | int, Ints | int]  # rows and columns
 
 
 @dataclass(frozen=True)
@@ -63,17 +65,13 @@ class Alchemist:
             )
         if lengths := system.changing_lengths:
             arrays, places = solvers.places_of(lengths.atoms)
-            response = _response(library.program(settings.integrator.spec), settings.integrator)
-            term = self._add(given(lengths, {"response": response}))
+            term = self._add_work(lengths, arrays["prepared"], (places, PUSH))
             self.opening += self._following(term, [arrays["lengths"]], places) if grows else []
-            self.after_constraints = [
-                _copying(
-                    arrays["prepared"],
-                    (places, PUSH),
-                    term.state["push"],
-                    (0, np.arange(len(places))),
-                )
-            ]
+        for use, pushes in solvers.perturbed:
+            work = ListedTerm("perturbation.deviation_work", CONSTRAINT_WORK, use.atoms[:, :1], {})
+            self._add_work(
+                ending_as(work, {}, EndState({})), pushes, (0, np.arange(len(use.atoms)))
+            )
         self._comparison = Comparison(workspace, settings, self._terms)
         self.closing = [call for each in self._terms for call in each.energy_calls(REPORTING)]
         self.closing = [
@@ -86,11 +84,26 @@ class Alchemist:
             self._field.workspace,
             self._settings.component_of(use.end_state.component),
         )
+        name = (
+            f"{use.label}.{len(self._terms)}"
+            if any(each.name == use.label for each in self._terms)
+            else use.label
+        )
         term = ListedForce(
-            workspace, self._field.system, assemble(use, self._library), use.label, component
+            workspace, self._field.system, assemble(use, self._library), name, component
         )
         term.bind(energy_sums=workspace.new_sums(1))
         self._terms.append(term)
+        return term
+
+    def _add_work(self, use: ListedTerm, pushes: Binding, origins: Places) -> ListedForce:
+        """That of constraints, which their solver has left at these places."""
+        integrator = self._settings.integrator
+        response = _response(self._library.program(integrator.spec), integrator)
+        term = self._add(given(use, {"response": response}))
+        self.after_constraints.append(
+            _copying(pushes, origins, term.state["push"], (0, np.arange(len(use.atoms))))
+        )
         return term
 
     def _following(self, term: ListedForce, targets: Sequence[Binding], places: Ints) -> list[Call]:
@@ -108,7 +121,10 @@ class Alchemist:
         return bool(self._terms) or self._field.depends_on_lambda
 
     def reports(self) -> dict[str, tuple[float, str]]:
-        found = {each.name: (float(each.results[1].sum()), "kJ/mol") for each in self._terms}
+        sums = defaultdict[str, float](float)
+        for each in self._terms:
+            sums[each.use.label] += float(each.results[1].sum())
+        found = {label: (value, "kJ/mol") for label, value in sums.items()}
         return found | (
             {"lambda": (float(self._field.workspace["lambda"][0, 0]), "")}
             if self._settings.alchemy.rate
@@ -153,12 +169,7 @@ def _response(integrator: Program, use: Use) -> float:
     return round(float(response), 1) if 0.05 < response < 10 else np.inf  # a minimiser has none
 
 
-def _copying(
-    source: Binding,
-    origins: tuple[Ints | int, Ints | int],
-    target: Binding,
-    places: tuple[Ints | int, Ints | int],
-) -> Call:
+def _copying(source: Binding, origins: Places, target: Binding, places: Places) -> Call:
     table = aligned(np.broadcast_arrays(*origins, *places), np.int32)
     return Call(
         recipe(copy_elements), _SECTION, {"source": source, "target": target, "places": table}

@@ -66,8 +66,8 @@ class Exchange:
                 "",
             ),
             (
-                self._compares and simulation.system.changing_lengths,
-                "configurations cannot move between different constraint lengths",
+                self._compares and simulation.system.has_changing_constraints,
+                "configurations cannot move between different constraints",
                 "",
             ),
             (

@@ -14,6 +14,7 @@ from mdl.runtime.model.system import System
 from mdl.runtime.model.terms import CHARGE, EndState, ListedTerm, Live, PairTerm, by_slot
 
 AnyTerm = TypeVar("AnyTerm", ListedTerm, PairTerm)
+CONSTRAINT_WORK = "dvdl_constraints"
 
 
 def given(term: AnyTerm, more: Parameters) -> AnyTerm:
@@ -93,7 +94,7 @@ def with_changing_lengths(
     (solute, *others), changes = system.constraints, lengths[0] != lengths[1]
     term = ListedTerm(
         "perturbation.constraint_work",
-        "dvdl_constraints",
+        CONSTRAINT_WORK,
         solute.atoms,
         {"length": lengths[0], **path},
     )

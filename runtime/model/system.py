@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from mdl.runtime.errors import InputError, Location
 from mdl.runtime.model.arrays import Flags, Floats, Ints
 from mdl.runtime.model.settings import Lattice, Settings, Solver, Use
 from mdl.runtime.model.terms import EndState, ListedTerm, PairTerm
@@ -171,6 +172,11 @@ class System:
         return replace(self, listed_terms=(*self.listed_terms, *terms))
 
     @property
+    def has_changing_constraints(self) -> bool:
+        others = (term for each in self.constraints for term, _ in each.others)
+        return bool(self.changing_lengths) or any(term.end_state for term in others)
+
+    @property
     def energy_group_count(self) -> int:
         return int(self.energy_groups.max()) + 1
 
@@ -216,6 +222,11 @@ class Configuration:
 
     def in_file_frame(self, vectors: Floats) -> Floats:
         return vectors if self.to_file is None else vectors @ self.to_file
+
+
+def require_within_limit(atoms: int, where: Location | None) -> None:
+    if atoms > MOST_ATOMS:
+        raise InputError(f"a system can have {MOST_ATOMS:,} atoms", where)
 
 
 def energy_groups(settings: Settings, atoms: int) -> Ints:

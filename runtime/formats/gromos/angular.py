@@ -16,10 +16,12 @@ from mdl.runtime.formats.gromos.paths import (
 from mdl.runtime.formats.gromos.sources import Sources
 from mdl.runtime.formats.gromos.topology import distinct_atoms
 from mdl.runtime.model.arrays import Floats, Ints
+from mdl.runtime.model.perturbation import ending_as, given
 from mdl.runtime.model.system import System
-from mdl.runtime.model.terms import ListedTerm
+from mdl.runtime.model.terms import EndState, ListedTerm
 
 _PER_SQUARE_DEGREE = np.degrees(1) ** 2
+_CONSTRAINED = 3  # as a block's first switch
 # By kind: the file, its two blocks, the atoms of a line, and the name of the target.
 _KINDS = {
     "angle": ("angrest", "ANGRESSPEC", "PERTANGRESSPEC", 3, "theta0"),
@@ -28,16 +30,19 @@ _KINDS = {
 
 
 def with_angles(kind: str, system: System, sources: Sources) -> System:
-    (flag, plain, perturbed, arity, target), method = (
+    (flag, plain, perturbed, arity, _), method = (
         _KINDS[kind],
         sources.methods[f"{kind.upper()}RES"],
     )
     file, mode = sources.file(flag, method.where), next(iter(method.values.values()))
-    if perturbed in file and mode != 3:
-        system = system.with_terms(_perturbed(kind, file.take(perturbed), system, sources))
+    rows, last = (
+        [],
+        int(np.sum(~system.atoms.is_solvent)) if mode == _CONSTRAINED else len(system.atoms),
+    )
+    if perturbed in file:
+        system = _with_perturbed(kind, file.take(perturbed), last, system, sources)
         if plain not in file:
             return system
-    rows, last = [], int(np.sum(~system.atoms.is_solvent)) if mode == 3 else len(system.atoms)
     for fields in file.take(plain).rows():
         rows.append(
             [
@@ -50,13 +55,15 @@ def with_angles(kind: str, system: System, sources: Sources) -> System:
         fields.finish()
     table = np.reshape(rows, (-1, arity + 3))
     atoms, (weights, targets, turning) = table[:, :arity].astype(np.int64), table[:, arity:].T
-    if mode == 3:
-        return _constrained(
-            system,
-            sources,
-            ListedTerm(f"constraints.fixed_{kind}", kind, atoms, {target: np.radians(targets)}),
-        )
+    if mode == _CONSTRAINED:
+        return _constrained(system, sources, _constraints(kind, atoms, targets))
     return system.with_terms(_restraints(kind, method, atoms, targets, weights, turning))
+
+
+def _constraints(kind: str, atoms: Ints, targets: Floats) -> ListedTerm:
+    return ListedTerm(
+        f"constraints.fixed_{kind}", kind, atoms, {_KINDS[kind][-1]: np.radians(targets)}
+    )
 
 
 def _restraints(
@@ -76,20 +83,25 @@ def _restraints(
     return replace(term, in_virial=bool(in_virial), report_every=int(every))
 
 
-def _perturbed(kind: str, block: Block, system: System, sources: Sources) -> ListedTerm:
+def _with_perturbed(
+    kind: str, block: Block, last_atom: int, system: System, sources: Sources
+) -> System:
     require_perturbation(block, sources)
     arity, method, rows = (
         _KINDS[kind][3],
         sources.methods[f"{kind.upper()}RES"],
         list[list[float]](),
     )
+    is_constrained = next(iter(method.values.values())) == _CONSTRAINED
     for fields in block.rows():
         rows.append(
             [
-                *distinct_atoms(fields, arity, len(system.atoms)),
+                *distinct_atoms(fields, arity, last_atom),
                 *(fields.integer(name, 0, HIGHEST_EXPONENT) for name in "MN"),
             ]
         )
+        if is_constrained and any(rows[-1][-2:]):
+            fields.fail("a constraint cannot be hidden", "set M and N to 0")
         rows[-1] += [
             fields.real("DELTA") if kind == "dihedral" else 180,
             *map(fields.real, ("the angle", "the weight") * 2),
@@ -97,16 +109,20 @@ def _perturbed(kind: str, block: Block, system: System, sources: Sources) -> Lis
         fields.finish()
     table = np.reshape(rows, (-1, arity + 7))
     atoms, (m, n, turning, *ends) = table[:, :arity].astype(np.int64), table[:, arity:].T
+    path = path_of(f"{kind}res", system, sources, atoms[:, 0])
+    if is_constrained:
+        first, last = (_constraints(kind, atoms, ends[at]) for at in (0, 2))
+        return _constrained(
+            system, sources, ending_as(given(first, path), last.parameters, EndState({}))
+        )
     first, last = (
         _restraints(kind, method, atoms, ends[at], ends[at + 1], turning) for at in (0, 2)
     )
-    path, mixing = (
-        path_of(f"{kind}res", system, sources, atoms[:, 0]),
+    term, mixing = (
+        replace(first, label=f"perturbed_{first.label}"),
         Mixing(through={"theta0": "cosine"}),
     )
-    return hidden_restraints(
-        replace(first, label=f"perturbed_{first.label}"), last.parameters, n, m, path, mixing
-    )
+    return system.with_terms(hidden_restraints(term, last.parameters, n, m, path, mixing))
 
 
 def _constrained(system: System, sources: Sources, term: ListedTerm) -> System:
