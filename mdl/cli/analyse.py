@@ -16,8 +16,9 @@ from mdl.runtime.analysis import energies
 from mdl.runtime.analysis.result import Result
 from mdl.runtime.analysis.trajectory import liquids, maps, nmr, series, shape
 from mdl.runtime.analysis.trajectory.extraction import extract
+from mdl.runtime.analysis.trajectory.rates import rates
 from mdl.runtime.errors import InputError, Location
-from mdl.runtime.output.folder import ANALYSIS
+from mdl.runtime.output.folder import ANALYSIS, EXCHANGES
 
 _COUNT = whole_number(1, 10**7)
 # Each option: its value, its meaning, and what else argparse is told.
@@ -120,6 +121,11 @@ _ANALYSES: dict[str, tuple[str, str, Callable[[Request, Any], Result | None]]] =
         "its autocorrelation",
         f"{OF_A_QUANTITY} fit column keep-mean",
         lambda a, o: series.correlation(a.quantity(), o.keep_mean),
+    ),
+    "rates": (
+        "rates between its values",
+        f"{OF_A_QUANTITY} fit",
+        lambda a, _: rates(a.quantity(), a.run.path / EXCHANGES),
     ),
     "rmsd": (
         "deviation from a structure",

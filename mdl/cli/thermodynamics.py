@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from mdl.cli.common import DONE, amount, whole_number
+from mdl.cli.common import DONE, amount, number, whole_number
 from mdl.runtime.analysis.free_energy import FreeEnergyOptions, cycle, free_energy
 from mdl.runtime.analysis.profile import ProfileOptions, profile
 from mdl.runtime.analysis.reweighting import reweight
@@ -56,6 +56,14 @@ def add_thermodynamics(add_command: Callable[..., argparse.ArgumentParser]) -> N
             metavar="DIR",
             help=f"a leg of a cycle to {verb}",
         )
+    differences.add_argument(
+        "--below",
+        type=number,
+        nargs="+",
+        default=[],
+        metavar="KJ/MOL",
+        help="with EDS: for each end state, the energy up to which a sample is in its set",
+    )
     for parser in profiling, differences:
         parser.add_argument(
             "--temperature", type=amount, metavar="K", help="default: that of the runs"
@@ -85,7 +93,7 @@ def _profile(options: argparse.Namespace) -> int:
 
 
 def _free_energy(options: argparse.Namespace) -> int:
-    own = FreeEnergyOptions(options.out, options.skip, options.temperature)
+    own = FreeEnergyOptions(options.out, options.skip, options.temperature, options.below)
     legs = [(1, free_energy(options.folders, own))]
     for sign, folders in (1, options.plus), (-1, options.minus):
         legs += [(sign, free_energy([each], replace(own, out=None))) for each in folders]

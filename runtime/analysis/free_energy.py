@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from mdl.runtime.analysis.enveloping import eds_reports, from_eds
 from mdl.runtime.analysis.estimates import report
-from mdl.runtime.analysis.one_step import eds_reports, from_eds, from_one_state
+from mdl.runtime.analysis.one_step import from_one_state
 from mdl.runtime.analysis.staged import from_windows
 from mdl.runtime.analysis.windows import State, Window, read_window
 from mdl.runtime.errors import InputError, Location, warn
@@ -20,6 +21,7 @@ class FreeEnergyOptions:
     out: Path | None
     skip: float  # ps, of each run's start
     temperature: float | None
+    thresholds: Sequence[float] = ()  # of the end states of EDS
 
 
 def free_energy(paths: Sequence[Path], options: FreeEnergyOptions) -> tuple[float, float]:
@@ -27,7 +29,9 @@ def free_energy(paths: Sequence[Path], options: FreeEnergyOptions) -> tuple[floa
     out = options.out or (paths[0] if paths[0].is_dir() else paths[0].parent)
     places = with_replicas(paths)
     if reports := [each for place in places for each in eds_reports(place)]:
-        return from_eds(reports, options.skip, options.temperature, out)
+        return from_eds(reports, options.skip, options.temperature, options.thresholds, out)
+    if options.thresholds:
+        raise InputError("--below acts only with EDS", Location(paths[0]))
     for place in (each for each in places if not (each.is_file() or (each / DHDL).is_file())):
         hint = "name the output folders of runs that depend on lambda, or that have EDS"
         raise InputError(f"there is no {DHDL} here", Location(place), hint)

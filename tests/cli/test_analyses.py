@@ -6,6 +6,7 @@ import re
 import MDAnalysis
 import numpy as np
 import pytest
+from scipy.linalg import expm
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 from scipy.special import erf
@@ -305,3 +306,42 @@ def test_a_run_is_analysed_from_its_output_alone(peptide, succeeding, command, t
     ):
         status, _, error = command("mdl", "analyse", arguments[0], out, *arguments[1:])
         assert (status, message in error) == (2, True), error
+
+
+def test_rates_of_a_markov_process_whose_copies_are_exchanged(analysed, random, command):
+    """Frames are so far apart that counting alone would find transitions from 0 to 2."""
+    exact = np.array([[-0.6, 0.6, 0], [0.3, -1.1, 0.8], [0, 0.4, -0.4]])
+    chances, states = expm(0.5 * exact).cumsum(axis=1), [random.integers(3, size=200)]
+    for frame in range(1, 200):
+        moved = (random.random((200, 1)) > chances[states[-1]]).sum(axis=1)
+        states.append(moved if frame % 4 else random.permutation(moved))
+    analysed.frames(0.5 + np.multiply.outer(states, [1, 0, 0]))
+    (analysed.folder / "out").mkdir()
+    rows = "".join(f"{frame},{0.5 * frame},2,0.5,1,1\n" for frame in range(4, 200, 4))
+    (analysed.folder / "out/exchanges.csv").write_text(
+        f"step,time,partner,probability,accepted,walker\n{rows}"
+    )
+    _, _, seen, found, errors = analysed(
+        "rates", "--of", "floor(position(i).x / nm)", "--select", "all"
+    )
+    wanted = exact[~np.eye(3, dtype=bool)]
+    assert seen.min() > 100
+    assert (abs(found - wanted) <= 3 * errors).all()
+    assert errors.max() < 0.04
+
+    asked = (
+        "mdl",
+        "analyse",
+        "rates",
+        analysed.folder,
+        "--trajectory",
+        analysed.folder / "it.trr",
+        "--select",
+        "all",
+    )
+    for more, cause in [
+        (("--of", "position(i).x > 1 nm", "--every", 4), "between every two frames"),
+        (("--of", "position(i).y"), "it takes 1"),
+    ]:
+        status, _, error = command(*asked, *more)
+        assert (status, cause in error) == (2, True), error
