@@ -50,7 +50,9 @@ def processor(name: str | None = None) -> Processor:
     if name not in (known := {"host": host(), **INSTRUCTION_SETS}):
         hint = suggest(name, known)
         raise UserError(f"error: unknown instruction set `{name}`\n  help: {hint}")
-    return replace(known[name], checks_bounds=bool(os.environ.get("MDL_CHECK_BOUNDS")))
+    return replace(
+        known[name], checks_bounds=os.environ.get("MDL_CHECK_BOUNDS", "") not in ("", "0")
+    )
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from mdl.compiler.target import Target
 from mdl.runtime.analysis.protonation import site_summary
 from mdl.runtime.analysis.summaries import crystal_summary, hopping_summary
 from mdl.runtime.dynamics.simulation import Sample, Simulation
-from mdl.runtime.errors import HostError, InputError, Location, SimulationError, StoppedError
+from mdl.runtime.errors import HostError, InputError, Location, SimulationError, StoppedError, warn
 from mdl.runtime.forces.field import Helpers
 from mdl.runtime.formats.coordinates import require_known_format
 from mdl.runtime.formats.gromos.configuration import SIGNATURE
@@ -28,6 +28,7 @@ from mdl.runtime.output.recorder import Recorder
 from mdl.runtime.progress import Progress, watching
 from mdl.runtime.project.loading import Project
 
+MINUTES_BETWEEN_CHECKPOINTS = 5
 _SECONDS_OF_A_STRETCH = 0.25  # how long the threads run before Python looks at signals and the bar
 
 
@@ -39,7 +40,7 @@ class RunOptions:
     resume: bool = False
     overwrite: bool = False
     deadline: float = math.inf  # on the monotonic clock
-    seconds_between_checkpoints: float = 300
+    seconds_between_checkpoints: float = 60 * MINUTES_BETWEEN_CHECKPOINTS
 
 
 class Company:
@@ -91,6 +92,9 @@ class Run:
             raise settings.error(
                 "replicas.windows", "nothing depends on lambda, so the windows would all be alike"
             )
+        has_lambda = settings.lambda_ or settings.alchemy.states or settings.alchemy.rate
+        if has_lambda and not self.simulation.alchemist.is_active:
+            warn("lambda is set, but no term, mass or constraint depends on it")
         self._has_host = any(
             isinstance(each.feed, HostForce) for each in project.system.listed_terms
         )

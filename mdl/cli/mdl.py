@@ -182,7 +182,7 @@ def _energy(options: argparse.Namespace) -> int:
             "forces": turned(result.forces).tolist(),
             "virial": turned(turned(result.virial).T).T.tolist(),
             "dvdl": energies.dvdl,
-        }
+        } | ({"site_dvdl": result.site_slopes} if result.site_slopes else {})
         print(json.dumps(fields))
         return DONE
     rows = [*energies.terms.items(), ("potential", energies.potential)]

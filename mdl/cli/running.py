@@ -38,7 +38,7 @@ from mdl.runtime.project.loading import (
 )
 from mdl.runtime.project.stages import Stage
 from mdl.runtime.project.tables import Table
-from mdl.runtime.run import RunOptions
+from mdl.runtime.run import MINUTES_BETWEEN_CHECKPOINTS, RunOptions
 from mdl.runtime.targets import useful_threads
 
 _SHARE_OF_THE_LIMIT = 0.99  # the rest is for starting, and for the checkpoint
@@ -109,7 +109,11 @@ def add_run_options(parser: argparse.ArgumentParser, out: str) -> Any:
         help="stop at a checkpoint just before",
     )
     parser.add_argument(
-        "--checkpoint-minutes", type=positive, default=5.0, metavar="M", help="default: 5"
+        "--checkpoint-minutes",
+        type=positive,
+        default=MINUTES_BETWEEN_CHECKPOINTS,
+        metavar="M",
+        help="default: %(default)s",
     )
     again = parser.add_mutually_exclusive_group()
     again.add_argument(

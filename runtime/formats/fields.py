@@ -62,8 +62,10 @@ class Fields:
         return value
 
     def positive(self, name: str) -> float:
-        if (value := self.real(name)) < 1 / _LARGEST:
+        if (value := self.real(name)) <= 0:
             self.fail(f"{name} must be above zero, but is {value:g}")
+        if value < 1 / _LARGEST:
+            self.fail(f"{name} is {value:g}, which is below any physical value")
         return value
 
     def choice(self, name: str, options: Mapping[str, T], missing: Mapping[str, str] = {}) -> T:

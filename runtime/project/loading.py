@@ -17,7 +17,7 @@ from mdl.runtime.formats.gromos.sources import StateWriter
 from mdl.runtime.formats.protonation import lambda_lines
 from mdl.runtime.formats.text import extension, read_filled, read_text
 from mdl.runtime.model.settings import Settings
-from mdl.runtime.model.system import MOST_ATOMS, Configuration, System
+from mdl.runtime.model.system import Configuration, System, require_within_limit
 from mdl.runtime.project import ensembles, plain_settings, titration
 from mdl.runtime.project.consistency import check_consistency
 from mdl.runtime.project.methods import four_dimensions, host, path_integral, proton_transfer, xray
@@ -147,8 +147,7 @@ def project_of(
     settings = settings if replica is None else ensembles.in_window(settings, replica)
 
     start = read.configuration
-    if len(start.positions) > MOST_ATOMS:
-        raise InputError(f"a system can have {MOST_ATOMS:,} atoms", read.positions_at)
+    require_within_limit(len(start.positions), read.positions_at)
     if settings.periodic and start.box is None:
         raise InputError("the run is periodic, but this configuration has no box", read.box_at)
     if settings.periodic is False:

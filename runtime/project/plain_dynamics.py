@@ -161,6 +161,10 @@ def _thermostat(table: Table, before: Thermostat | None, system: System) -> Ther
         if law is None or law.spec != _THERMOSTATS["nose-hoover"]:
             table.fail("links", '`links` acts only with method = "nose-hoover"')
         law = law.given({"links": table.integer("links", 1, 100)})
+    if "coupling_time" in table and law and law.spec == _THERMOSTATS["woodcock"]:
+        table.fail(
+            "coupling_time", "Woodcock's thermostat acts at once, and has no `coupling_time`"
+        )
     if law is None:
         table.fail("", "the integrator of the input file has baths of its own", "change them there")
     return Thermostat(tuple(replace(bath, **changes) for bath in before.baths), before.ranges, law)

@@ -159,6 +159,7 @@ _KEYS: dict[str, dict[str, tuple[Reader, str]]] = {
 SECTIONS = (*_KEYS, "thermostat", "barostat", "integrator", "coupling")
 
 
+_OF_THE_ENERGIES = ("block_every", "gromos_energies", "lowest_energies")
 _SERIES_KEYS = (
     "trajectory_every",
     "trajectory_atoms",
@@ -229,6 +230,12 @@ def _refuse_idle_keys(root: Table, settings: Settings) -> None:
             ("spacing",),
             settings.lattice.accuracy is None,
             "a mesh that has no `accuracy`",
+        ),
+        (
+            "output",
+            tuple(filter(root.table("output").values.get, _OF_THE_ENERGIES)),
+            bool(settings.output.energy_every),
+            "an `energy_every` above 0",
         ),
         ("constraints", ("lincs_order",), "lincs" in solvers, "LINCS"),
         ("constraints", ("tolerance",), bool(solvers - {"lincs", "settle"}), "a kind of SHAKE"),

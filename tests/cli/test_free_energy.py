@@ -1,5 +1,6 @@
 """From runs to free energies, on harmonic wells."""
 
+import json
 import re
 
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 from alchemlyb import concat
 from alchemlyb.estimators import MBAR, TI
 from alchemlyb.parsing import gmx
+from scipy.special import expit, logit
+from scipy.stats import ncx2
 
 from support import wells
 from support.paths import edit, line_of
@@ -142,6 +145,51 @@ def test_eds_finds_the_free_energies_of_three_wells(tmp_path, command, spec, par
 
 
 @pytest.mark.thorough
+def test_configurational_eds_finds_the_sets_of_the_free_system_and_better_parameters(
+    tmp_path, command
+):
+    """In a soft well, the states hold the atom at its centre and at `far` from it."""
+    soft, stiff, far, threshold = 400, 2000, 0.15, 5.0
+    text = well(soft) + well(stiff, name="a") + well(stiff, shift=far, name="b")
+    parameters = 'temperature = "300 K", smoothness = 0.3, offset = [0, "1 kJ/mol"]'
+    text += f'[[term]]\nuse = "eds.single"\nparams = {{ {parameters} }}\n'
+    text += '[[term.along]]\nterms = "a"\n[[term.along]]\nterms = "b"\n'
+    folder = wells.write(tmp_path, 1, LANGEVIN + text, 150000)
+    assert command("mdl", "run", folder)[0] == 0
+
+    found = results(
+        command("mdl", "free-energy", folder / "out", "--below", threshold, threshold)[1]
+    )
+    inside = [
+        ncx2.cdf(2 * threshold / stiff * soft / THERMAL, 3, each**2 * soft / THERMAL)
+        for each in (0, far)
+    ]
+    assert agrees(found["ΔG to set 2"], THERMAL * np.log(inside[0] / inside[1]), 0.35)
+
+    # The states differ only along x, so each average is an integral over that.
+    output = command("mdl", "free-energy", folder / "out")[1]
+    offset, smoothness = map(
+        float, re.search(r"(?s)run: 0.00 (\S+).*and 2: (\S+)", output).groups()
+    )
+    x = np.linspace(-0.5, 0.5, 4001)
+    free, a, b = soft * x**2 / 2, stiff * x**2 / 2, stiff * (x - far) ** 2 / 2
+    sampled = np.exp(
+        np.logaddexp(-0.3 * a / THERMAL, 0.3 * (1 - b) / THERMAL) / 0.3 - free / THERMAL
+    )
+    share = np.average(expit((a - b + 1) / THERMAL), weights=sampled)
+    assert offset == pytest.approx(1 - THERMAL * logit(share), abs=0.3)
+    means = [
+        np.average(np.exp((gain - abs(a - b)) / THERMAL), weights=np.exp(-(free + own) / THERMAL))
+        for own, gain in ((a, offset), (b, -offset))
+    ]
+    assert smoothness == pytest.approx(-1 / np.log(min(means)), rel=0.05)
+
+    for below, cause in ((7,), "needs 2 energies"), ((7, -1), "set 2 is visited in fewer"):
+        status, _, error = command("mdl", "free-energy", folder / "out", "--below", *below)
+        assert (status, cause in error) == (2, True), error
+
+
+@pytest.mark.thorough
 def test_the_search_of_accelerated_eds_finds_offsets_that_even_out_the_states(tmp_path, command):
     parameters = (
         'temperature = "300 K", barrier = "100 kJ/mol", last_memory = "200 ps", duration = "200 ps"'
@@ -166,6 +214,11 @@ def test_the_search_of_accelerated_eds_finds_offsets_that_even_out_the_states(tm
 @pytest.mark.parametrize(
     ("text", "at", "message"),
     [
+        (
+            '[thermostat]\ntemperature = "1 K"\nmethod = "woodcock"\ncoupling_time = "1 ps"',
+            "coupling_time",
+            "acts at once",
+        ),
         ("[replicas]\nwindows = true", "windows", "no states of lambda"),
         ("[free_energy]\nlambdas = [0, 1]\nvdw = [0]", "vdw", "`vdw` must have 2 values"),
         ("[free_energy]\nlambdas = [0, 1]\nstate = 2", "state", "from 0 to 1"),
@@ -227,3 +280,24 @@ def test_windows_of_two_sets_are_put_in_order(tmp_path, command):
         0.75,
         1,
     ]
+
+
+def test_a_bond_with_no_parameters_in_state_b_keeps_those_of_a_with_a_warning(tmp_path, succeeding):
+    atoms, mdp = "1 A 1 A A 1 0 10\n2 A 1 A B 1 0 10 B", "free-energy = yes\ninit-lambda = 1\n"
+    folder = wells.write(tmp_path, 1, "", 1, atoms, "[ bonds ]\n1 2 1", mdp, size=2)
+    edit(
+        folder / "it.top",
+        "[ moleculetype ]",
+        "B 10 0 A 0 0\n[ bondtypes ]\nA A 1 0.05 200\n[ moleculetype ]",
+    )
+    output, error = succeeding("energy", folder, "--json")
+    assert json.loads(output)["terms"]["bond"] == pytest.approx(100 * 0.1**2)
+    assert (
+        f"it.top:{line_of(folder / 'it.top', '1 2 1')}: there are no parameters for the types A B"
+        in error
+    )
+
+
+def test_a_lambda_that_nothing_depends_on_gets_a_warning(tmp_path, succeeding):
+    folder = wells.write(tmp_path, 1, WINDOWS + well(1000), 1)
+    assert "no term, mass or constraint depends on it" in succeeding("run", folder)[1]

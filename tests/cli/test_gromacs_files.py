@@ -136,6 +136,7 @@ def test_a_minimiser_parts_overlapping_waters_and_says_how_it_ended(method, wate
         ('[lattice]\naccuracy = "1 kJ/mol/nm"\nspacing = "1 Å"', "spacing"),
         ('[constraints]\nsolute = "shake"\nlincs_order = 6', "lincs_order"),
         ("[constraints]\ntolerance = 1e-6", "tolerance"),
+        ("[output]\nenergy_every = 0\nlowest_energies = true", "lowest_energies"),
     ],
 )
 def test_a_key_that_could_not_act_is_refused(settings, key, water, command):

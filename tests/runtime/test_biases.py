@@ -6,6 +6,7 @@ import pytest
 from mdl.runtime.model.terms import term_along
 from support.listed import DT, Replay, slope_of, term, torsion
 from support.targets import BOTH
+from support.wells import THERMAL
 
 PHI = term("coordinates.dihedral", [range(4)])
 X, Y = (term("coordinates.component", [[0]], {"axis": axis}) for axis in np.eye(3)[:2])
@@ -65,7 +66,12 @@ def test_a_bias_along_a_sum_over_atoms_counts_once_and_moves_them_all():
 
 def test_metadynamics_at_one_place_grows_as_the_tempered_recursion():
     replay, bias = (
-        Replay(term_along("metadynamics", "it", {"every": 1.0, "height": 3.0}, PHI), torsion(40)),
+        Replay(
+            term_along(
+                "metadynamics", "it", {"every": 1.0, "height": 3.0, "temperature": 300.0}, PHI
+            ),
+            torsion(40),
+        ),
         0,
     )
     for _ in range(20):
@@ -83,7 +89,9 @@ def plane(end, **values):
         "end.1.2": 0,
     }
     given = geometry | {"most_points": 3, "points.1": 3, "increment": 1} | values
-    return Replay(term_along("biases.ball_and_stick", "it", given, X, Y), [[0, 0, 0]])
+    return Replay(
+        term_along("biases.ball_and_stick", "it", given | {"thermal": THERMAL}, X, Y), [[0, 0, 0]]
+    )
 
 
 def test_a_ball_is_built_more_slowly_each_time_that_all_of_it_has_been_visited_twice():

@@ -15,6 +15,7 @@ MUST_BE_OFF = {
     **dict.fromkeys(_AMOUNTS.split(), ("0",)),
     **dict.fromkeys(("energygrp-excl", "energygrp-table", "imd-group"), ()),
     "cutoff-scheme": ("verlet",),
+    "ensemble-temperature-setting": ("auto",),
     "ewald-geometry": ("3d",),
     "mass-repartition-factor": ("1",),
     "compressed-x-precision": ("1000",),
@@ -40,7 +41,7 @@ _INERT = """
     sc-gapsys-scale-linpoint-lj sc-gapsys-scale-linpoint-q sc-gapsys-sigma-lj dhdl-derivatives
     dh-hist-size dh-hist-spacing simulated-tempering-scaling sim-temp-low sim-temp-high user1-grps
     user2-grps userint1 userint2 userint3 userint4 userreal1 userreal2 userreal3 userreal4
-    ensemble-temperature-setting ensemble-temperature QMMMscheme QMmethod QMbasis QMcharge QMmult
+    ensemble-temperature QMMMscheme QMmethod QMbasis QMcharge QMmult
     MMChargeScaleFactor
 """
 INERT = _INERT.split()

@@ -7,12 +7,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from mdl.dsl.diagnostics import suggest
-from mdl.runtime.errors import InputError, Location
+from mdl.runtime.errors import InputError, Location, warn
 from mdl.runtime.formats.fields import Fields
 from mdl.runtime.formats.gromacs.force_field import TYPE_DIRECTIVES, ForceField
 from mdl.runtime.formats.gromacs.forms import ARITIES, FIXED, FORMS, PERTURBABLE, RANGES
 from mdl.runtime.formats.gromacs.preprocessor import Line
-from mdl.runtime.model.system import MOST_ATOMS
+from mdl.runtime.model.system import MOST_ATOMS, require_within_limit
 
 _HEADER = re.compile(r"\[\s*([\w-]+)\s*\]")
 _OF_MOLECULES = ("atoms", "exclusions", "virtual_sitesn", *FORMS)
@@ -114,8 +114,7 @@ def read_topology(lines: Iterable[Line], where: Location, has_end: bool = False)
     used = [(each, count) for each, count in used if count]
     for each in {each.name: each for each, _ in used}.values():
         _read_molecule(each, force_field, where, has_end)
-    if sum(len(each.atoms) * count for each, count in used) > MOST_ATOMS:
-        raise InputError(f"a system can have {MOST_ATOMS:,} atoms", where)
+    require_within_limit(sum(len(each.atoms) * count for each, count in used), where)
     return Topology(force_field, used)
 
 
@@ -235,7 +234,11 @@ def _interaction(
         types, end_types = ([each.in_state(state).type for each in own] for state in range(2))
         first = last = _by_types(directive, function, types, force_field, has_end)
         if has_end and end_types != types:
-            last = _by_types(directive, function, end_types, force_field, has_end) or first
+            last = _by_types(directive, function, end_types, force_field, has_end)
+        if first and not last:
+            missing = f"there are no parameters for the types {' '.join(end_types)} of state B"
+            warn(f"{fields.where}: {missing}, so those of state A stay")
+            last = first
         if not first:
             if directive != "pairs":
                 types = [force_field.atom_types[kind].bonded_name for kind in types]
