@@ -3,6 +3,7 @@
 import argparse
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
@@ -11,7 +12,7 @@ import numpy as np
 
 from benchmarks import inputs
 from benchmarks.inputs import REACTION_FIELD, Input
-from benchmarks.programs import Result, builds, run_gmx, run_mdl
+from benchmarks.programs import Result, builds, run_gmx, run_mdl, side_by_side
 from benchmarks.with_openmm import offer_bundled_pocl, run_openmm
 from mdl import System
 
@@ -130,37 +131,27 @@ def _restraints(_: list[Input], options: argparse.Namespace, scratch: Path) -> N
     print(f"time of a run over that without: {ratio:.3f}")
 
 
-def _decoupling(_: list[Input], options: argparse.Namespace, scratch: Path) -> None:
+def _decoupling(_works: list[Input], options: argparse.Namespace, scratch: Path) -> None:
     water = inputs.water(scratch / "solvent", _SIZES[0], REACTION_FIELD, 1.0)
     works = [
         make(water, scratch / make.__name__)
         for make in (inputs.with_solute, inputs.decoupled, inputs.growing)
     ]
-    runs = [(work, run_mdl) for work in works] + [
-        (work, run_gmx) for work in works[:2] if "gmx" in options.peers
-    ]
-    rounds = [
-        [run(work, options.steps, options.threads) for work, run in runs]
-        for _ in range(options.repeats)
-    ]
-    ratios = {
-        "time of a window over that of plain dynamics": (0, 1),
-        "time with a new lambda at each step, over that": (1, 2),
-    }
-    ratios |= (
-        {"mdl / gmx, plain": (0, 3), "mdl / gmx, the window": (1, 4)}
-        if "gmx" in options.peers
-        else {}
-    )
-    print(f"methanol in {rounds[0][0].atoms} atoms")
-    for name, (above, below) in ratios.items():
-        each = [found[above].speed / found[below].speed for found in rounds]
-        print(f"{name}: {median(each):.3f}  ({' '.join(f'{x:.2f}' for x in each)})")
-    shares = [
-        [1 - run.seconds_in("pair forces") / run.seconds_in("all") for run in found[:2]]
-        for found in rounds
-    ]
-    print(f"the same by shares within a run: {median((1 - a) / (1 - b) for a, b in shares):.3f}")
+    has_gmx = "gmx" in options.peers
+    atoms = max(run_mdl(work, 1, 1).atoms for work in works)  # this fills the cache
+    ratios = defaultdict[str, list[float]](list)
+    for _ in range(options.repeats):
+        plain, window, growing = side_by_side(run_mdl, works, options.steps)
+        ratios["time of a window over that of plain dynamics"].append(window / plain)
+        ratios["time with a new lambda at each step, over that"].append(growing / window)
+        if has_gmx:
+            their_plain, their_window = side_by_side(run_gmx, works[:2], options.steps)
+            ratios["a window over plain dynamics in gmx"].append(their_window / their_plain)
+            ratios["mdl / gmx, plain"].append(their_plain / plain)
+            ratios["mdl / gmx, the window"].append(their_window / window)
+    print(f"methanol in {atoms} atoms, on one thread")
+    for name, each in ratios.items():
+        print(f"{name}: {median(each):.3f}  ({' '.join(f'{x:.3f}' for x in each)})")
 
 
 def _constant_ph(_: list[Input], options: argparse.Namespace, scratch: Path) -> None:

@@ -2,14 +2,18 @@
 
 import os
 import re
+import resource
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib.metadata import version
 from importlib.util import find_spec
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +21,7 @@ import numpy as np
 from benchmarks.inputs import Input
 
 _MDL = [sys.executable, "-c", "import sys; from mdl.cli.mdl import main; sys.exit(main())"]
+_WARM_UP = 20  # steps
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,7 @@ class Result:
     peak_bytes: int = 0
     drift: float = 0.0  # of the total energy, in kJ/mol/ps for each atom
     report: str = ""
+    processor_seconds: float = 0.0  # of the whole process
 
     def seconds_in(self, section: str) -> float:
         return float(_find(rf"(?m)^{section} +(\S+)", self.report))
@@ -34,8 +40,8 @@ class Result:
 
 def _execute(
     command: list[str | Path], folder: Path, text: str = "", **variables: str
-) -> tuple[str, int]:
-    """What it printed, and its peak memory."""
+) -> tuple[str, resource.struct_rusage]:
+    """What it printed, and what it used."""
     with tempfile.TemporaryFile("w+", encoding="utf-8") as output:
         process = subprocess.Popen(
             command,
@@ -53,7 +59,7 @@ def _execute(
         printed = output.read()
     if process.returncode:
         raise SystemExit(f"{' '.join(map(str, command))} failed:\n{printed[-3000:]}")
-    return printed, usage.ru_maxrss * 1024
+    return printed, usage
 
 
 def _find(pattern: str, text: str) -> str:
@@ -90,7 +96,7 @@ def run_mdl(
             device,
         ]
         started = time.time()
-        printed, peak = _execute(
+        printed, usage = _execute(
             [*launcher, *_MDL, "run", *named, *options], Path(name), **variables
         )
         set_up = Path(name, "energies.csv").stat().st_mtime - started if steps == 1 else 0.0
@@ -98,7 +104,8 @@ def run_mdl(
     atoms = int(_find(r"(\d+) atoms;", printed))
     drift = _slope(rows["time"], rows["total"]) / atoms
     report = printed[printed.index(f"{atoms} atoms;") : printed.index("performance:")]
-    return Result(float(_find(r"performance: (\S+)", printed)), atoms, set_up, peak, drift, report)
+    speed, peak = float(_find(r"performance: (\S+)", printed)), usage.ru_maxrss * 1024
+    return Result(speed, atoms, set_up, peak, drift, report, usage.ru_utime + usage.ru_stime)
 
 
 def run_gmx(work: Input, steps: int, threads: int) -> Result:
@@ -107,15 +114,32 @@ def run_gmx(work: Input, steps: int, threads: int) -> Result:
         files = "-f", work.file("mdp"), "-c", work.file("gro"), "-p", work.file("top")
         _execute(["gmx", "grompp", *files, "-maxwarn", "5"], folder)
         options = f"-ntmpi 1 -ntomp {threads} -pin on -nsteps {steps} -resetstep {steps // 5}"
-        printed, _ = _execute(
+        printed, usage = _execute(
             ["gmx", "mdrun", *options.split(), "-notunepme", "-noconfout"], folder
         )
         _execute(["gmx", "energy"], folder, "Total-Energy\n")
         times, energies = np.loadtxt(folder / "energy.xvg", comments=("#", "@"), ndmin=2).T
     atoms = int(work.file("gro").read_text().split("\n", 2)[1])
     return Result(
-        float(_find(r"Performance:\s+(\S+)", printed)), atoms, drift=_slope(times, energies) / atoms
+        float(_find(r"Performance:\s+(\S+)", printed)),
+        atoms,
+        drift=_slope(times, energies) / atoms,
+        processor_seconds=usage.ru_utime + usage.ru_stime,
     )
+
+
+def side_by_side(
+    run: Callable[[Input, int, int], Result], works: Sequence[Input], steps: int
+) -> list[float]:
+    """Processor seconds for these steps. The runs share one core, and so whatever slows it down."""
+
+    def pinned(work: Input, count: int) -> float:
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # of this thread and its children
+        return run(work, count, 1).processor_seconds
+
+    with ThreadPoolExecutor(len(works)) as pool:
+        short, long = ([*pool.map(pinned, works, repeat(_WARM_UP + more))] for more in (0, steps))
+    return [whole - start for whole, start in zip(long, short, strict=True)]
 
 
 def builds() -> dict[str, str]:
