@@ -32,7 +32,7 @@ from mdl.runtime.model.arrays import Ints
 _SIDE = 1024  # the most cells along an axis; vacuum is folded onto as many
 
 _members, _cell_of = Array("members", I32, None), Array("cell_of", I32, None)
-# The members with one hash form a chain, in no fixed order. They count from 1, and 0 ends it.
+# The members with one hash form a chain, in ascending order. They count from 1, and 0 ends it.
 _heads, _following = Array("heads", I32, None), Array("following", I32, None)
 
 
@@ -46,7 +46,9 @@ def sorted_into_cells(
         "heads": aligned_zeros((2 * len(members) + 1,), np.int32),
         **{name: aligned_zeros(members.shape, np.int32) for name in ("cell_of", "following")},
     }
-    return [Call(recipe(each), section, bindings) for each in (empty_cells, fill_cells)], bindings
+    return [
+        Call(recipe(each), section, bindings) for each in (empty_cells, fill_cells, order_cells)
+    ], bindings
 
 
 def _position(atom: Value) -> Vector:
@@ -82,7 +84,7 @@ class Cells:
         return (place.x * self._counts.y + place.y) * self._counts.z + place.z
 
     def near(self, atom: Value) -> Iterator[Value]:
-        """Every other member within the radius, in no fixed order."""
+        """Every other member within the radius, in an order that depends only on the positions."""
         centre = _position(atom)
         home = self.place(centre)
 
@@ -120,6 +122,27 @@ def fill_cells() -> None:
     for member in own(_members.extent(0)):
         _cell_of[member] = cell = cells.number(cells.place(_position(_members[member])))
         _following[member] = _heads.exchange(cell % _heads.extent(0), member + 1)
+
+
+def order_cells() -> None:
+    """Threads have joined the chains in any order, and sums over neighbours must repeat to the bit."""
+    for at in own(_heads.extent(0)):
+        _heads[at] = _in_order(_heads[at])
+
+
+def _in_order(head: Value) -> Value:
+    waiting, first = Variable(head), Variable(0, I32)
+    with loop_while(lambda: waiting > 0):
+        link, before, after = waiting.get(), Variable(0, I32), Variable(first.get())
+        waiting.set(_following[link - 1])
+        with loop_while(lambda: (after > 0) & (after < link)):
+            before.set(after)
+            after.set(_following[after - 1])
+        _following[link - 1] = after
+        with when(before > 0):
+            _following[before - 1] = link
+        first.set(select(before > 0, first, link))
+    return first.get()
 
 
 def require_wide_box() -> None:

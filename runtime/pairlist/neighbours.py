@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mdl.compiler.embedded import I32, Array, Value, Variable, loop, loop_while, own, when
+from mdl.compiler.embedded import I32, Array, Variable, loop, own, when
 from mdl.compiler.kernels import recipe
 from mdl.compiler.templates.instances import neighbour_atoms, neighbour_counts, separations
 from mdl.runtime.engine.calls import Binding, Call
@@ -66,14 +66,13 @@ class NeighbourList:
 
 
 def list_neighbours() -> None:
-    """In ascending order, so that sums over them repeat to the bit."""
     cells, centres, capacity = Cells(), Array("centres", I32, None), neighbour_atoms.extent(0)
     starts, bonded = Array("bonded_starts", I32, None), Array("bonded", I32, None, 2)
     for instance in own(centres.extent(0)):
         atom, count = centres[instance], Variable(0, I32)
         for other in cells.near(atom):
             with when(count < capacity):
-                _insert(other, instance, count.get())
+                neighbour_atoms[count.get(), instance] = other
             count += 1
         neighbour_counts[instance] = count
         with when(count > capacity):
@@ -83,13 +82,3 @@ def list_neighbours() -> None:
             for at in loop(starts[atom], starts[atom + 1]):
                 with when(bonded[at, 0].equals(neighbour_atoms[place, instance])):
                     separations[place, instance] = bonded[at, 1]
-
-
-def _insert(atom: Value, instance: Value, count: Value) -> None:
-    place = Variable(count)
-    with loop_while(
-        lambda: (place > 0) & (neighbour_atoms[(place - 1).at_least(0), instance] > atom)
-    ):
-        neighbour_atoms[place.get(), instance] = neighbour_atoms[place - 1, instance]
-        place -= 1
-    neighbour_atoms[place.get(), instance] = atom

@@ -74,6 +74,24 @@ def test_energy_forces_and_virial_are_those_of_all_pairs(energy, box, target):
     assert result.virial.trace() == pytest.approx((larger - smaller) / 4e-6, rel=1e-5)
 
 
+def test_neighbours_come_in_one_order_however_threads_share_the_atoms():
+    box = 0.31 * 20 * np.eye(3)
+    x = np.random.default_rng(0).permutation(shaken_lattice(20, box))
+
+    def lists(threads):
+        replay = Replay(
+            term("stillinger_weber", np.arange(len(x))[:, None]), x, box, threads=threads
+        )
+        replay(x)
+        arrays, workspace = replay.field.listed[0].neighbours.bindings, replay.field.workspace
+        atoms, counts = (
+            workspace[arrays[name]] for name in ("neighbour_atoms", "neighbour_counts")
+        )
+        return [own[:count].tolist() for own, count in zip(atoms.T[: len(x)], counts, strict=False)]
+
+    assert lists(1) == lists(4)
+
+
 def test_the_work_for_each_atom_does_not_grow_with_the_system():
     def longest_chain_and_list(side):
         box = 0.31 * side * np.eye(3)
