@@ -17,8 +17,20 @@ from mdl.runtime.analysis.result import Result
 from mdl.runtime.analysis.trajectory import liquids, maps, nmr, series, shape
 from mdl.runtime.analysis.trajectory.extraction import extract
 from mdl.runtime.analysis.trajectory.rates import rates
+from mdl.runtime.analysis.trajectory.substitution import (
+    Moves,
+    Substituent,
+    Substitution,
+    substitute,
+)
 from mdl.runtime.errors import InputError, Location
 from mdl.runtime.output.folder import ANALYSIS, EXCHANGES
+
+
+def _substituent(text: str) -> Substituent:
+    kind, has_charge, charge = text.partition(":")
+    return kind, number(charge) if has_charge else 0.0
+
 
 _COUNT = whole_number(1, 10**7)
 # Each option: its value, its meaning, and what else argparse is told.
@@ -57,6 +69,15 @@ _OPTIONS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "rf-permittivity": ("X", "default: that of the run; 0 is a conductor", {"type": amount}),
     "type": ("NAME", "the atom type to insert", {"required": True}),
     "insertions": ("N", "into each frame; default: 8192", {"type": _COUNT, "default": 8192}),
+    "sites": ("SELECTION", "default: all of --select", {}),
+    "by": (
+        "TYPE[:CHARGE]",
+        "what each site can be",
+        {"type": _substituent, "nargs": "+", "required": True},
+    ),
+    "moves": ("N", "in each frame; default: 1", {"type": _COUNT, "default": 1}),
+    "shift": ("NM", "the largest along each axis", {"type": amount, "default": 0.0}),
+    "turn": ("DEGREES", "the largest about each axis", {"type": amount, "default": 0.0}),
     "seed": ("N", "default: 0", {"type": whole_number(0, 2**53), "default": 0}),
     "data": ("FILE", "a GROMOS restraint file, or a table", {"type": Path, "required": True}),
     "power": ("3|6", "of the average; default: 6", {"type": int, "choices": (3, 6), "default": 6}),
@@ -85,10 +106,47 @@ def _dielectric(asked: Request) -> Result:
 
 
 def _widom(asked: Request) -> Result:
-    cutoff, options = asked.setting("cutoff", lambda inputs: inputs["search.cutoff"]), asked.options
+    options = asked.options
     return liquids.widom(
-        asked.frames, options.type, asked.temperature, cutoff, options.insertions, options.seed
+        asked.frames,
+        options.type,
+        asked.temperature,
+        asked.cutoff,
+        options.insertions,
+        options.seed,
     )
+
+
+def _substitute(asked: Request) -> Result:
+    options, frames = asked.options, asked.frames
+    if not options.column:
+        raise InputError(
+            "give each --column of the reference compound's energy with its surroundings"
+        )
+    if (options.moves > 1) != bool(options.shift or options.turn):
+        raise InputError("--moves goes with --shift or --turn")
+    sites = asked.atoms if options.sites is None else frames.select(options.sites, "--sites")
+    substituents = list(dict.fromkeys(options.by))
+    is_charged = (
+        any(charge for _, charge in substituents)
+        or frames.structure.atoms.charges[np.setdiff1d(asked.atoms, sites)].any()
+    )
+
+    def of_run(inputs: Mapping[str, Any]) -> float:
+        if is_charged and inputs["interactions.electrostatics"] != "reaction field":
+            raise InputError("charges are taken in a reaction field", hint="give --rf-permittivity")
+        return float(inputs["interactions.rf_permittivity"])
+
+    substitution = Substitution(
+        asked.atoms,
+        sites,
+        substituents,
+        Moves(options.moves, options.shift, options.turn, options.seed),
+        asked.cutoff,
+        asked.setting("rf-permittivity", of_run) or math.inf,
+    )
+    columns = energies.columns_of(asked.run.path, 0, options.column)
+    return substitute(frames, substitution, columns, asked.temperature)
 
 
 def _extract(asked: Request) -> None:
@@ -192,6 +250,11 @@ _ANALYSES: dict[str, tuple[str, str, Callable[[Request, Any], Result | None]]] =
         "chemical potential by insertion",
         "type temperature cutoff insertions seed",
         lambda a, _: _widom(a),
+    ),
+    "substitute": (
+        "free energies of atoms in place of soft sites",
+        "select sites by column moves shift turn seed temperature cutoff rf-permittivity",
+        lambda a, _: _substitute(a),
     ),
     "density": (
         "map of where atoms are",

@@ -95,6 +95,10 @@ class Request:
     def temperature(self) -> float:
         return self.setting("temperature", lambda _: temperature_of([self.run.path]))
 
+    @property
+    def cutoff(self) -> float:
+        return self.setting("cutoff", lambda inputs: inputs["search.cutoff"])
+
     def selections(self, most: int, usual: str | None = None) -> list[Ints]:
         """The last stands for any that are left out."""
         if len(texts := self.options.select or [usual]) > most:

@@ -17,7 +17,7 @@ from mdl.runtime.errors import InputError, Location, warn
 from mdl.runtime.model.arrays import Floats
 from mdl.runtime.model.system import BOLTZMANN
 
-_FEW_SAMPLES = 20
+FEW_SAMPLES = 20
 
 
 def one_step(works: Floats, thermal: float, names: Sequence[str]) -> Estimate:
@@ -30,7 +30,7 @@ def one_step(works: Floats, thermal: float, names: Sequence[str]) -> Estimate:
         return np.asarray(thermal * (found - found[0]))
 
     for name, each in zip(names, works, strict=True):
-        if (count := estimators.effective_samples(each / thermal)) < _FEW_SAMPLES:
+        if (count := estimators.effective_samples(each / thermal)) < FEW_SAMPLES:
             warn(f"{name} overlaps poorly with the run: only {count:.0f} of the samples count")
     return Estimate("one-step perturbation", *with_errors(from_first))
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mdl.dsl.diagnostics import suggest
 from mdl.runtime.errors import InputError, Location
 from mdl.runtime.model.arrays import Floats, Ints
 from mdl.runtime.model.elements import element_of
@@ -61,6 +62,15 @@ class Structure:
         pairs = list(zip(self.atoms.names, self.atoms.masses.tolist(), strict=True))
         known = {each: element_of(*each) for each in set(pairs)}
         return [known[each] for each in pairs]
+
+    def lennard_jones_with(self, kind: str) -> dict[str, Floats]:
+        """C6 and C12 between an atom of that type and each of these."""
+        if not self.lennard_jones.size:
+            raise InputError("this system has no table of Lennard-Jones parameters")
+        if kind not in (known := self.atoms.type_names):
+            raise InputError(f"there is no atom type `{kind}`", hint=suggest(kind, known))
+        c6, c12 = self.lennard_jones[:, known.index(kind), self.atoms.types]
+        return {"c6": c6, "c12": c12}
 
     def write(self, folder: Path) -> None:
         arrays: dict[str, Any] = {

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 from scipy.special import erf
 
+from mdl.runtime.analysis.trajectory.substitution import Moves
 from mdl.runtime.model.system import Configuration
 from mdl.runtime.output.trajectory import Frame, Trajectory
 from support import wells
@@ -345,3 +346,61 @@ def test_rates_of_a_markov_process_whose_copies_are_exchanged(analysed, random, 
     ]:
         status, _, error = command(*asked, *more)
         assert (status, cause in error) == (2, True), error
+
+
+@pytest.mark.thorough
+def test_atoms_in_place_of_soft_sites(analysed, random, command):
+    """A rod of two sites lies beside a charged rod. The moves give an integral over a cube."""
+    rods = np.array([[1, 1, 1], [1.15, 1, 1], [1.6, 1, 1], [1.75, 1.1, 1]])
+    frames = rods + random.normal(0, 0.02, (10, 4, 3))
+    analysed.frames(frames, 2, "1 A 1 A S1 1 0.4 12\n2 B 1 A S2 1 -0.4 12")
+    edit(analysed.folder / "it.top", "A 0 0\n", "A 0.004 4e-6\nB 10 0 A 0.001 1e-6\n")
+    edit(analysed.folder / "mdl.toml", '"lj", "coulomb"', "")
+    soft = random.normal(size=10)
+    (analysed.folder / "out").mkdir()
+    rows = "".join(f"{at},{at / 2},{each}\n" for at, each in enumerate(soft))
+    (analysed.folder / "out/energies.csv").write_text(f"step,time,soft\n{rows}")
+    kinds = {"A": (0.004, 4e-6, 0), "B:-0.3": (0.001, 1e-6, -0.3)}
+
+    def exact(names, shifts, weights):
+        r = np.linalg.norm(
+            frames[:, None, :2, None] + shifts[:, None, None] - frames[:, None, None, 2:], axis=-1
+        )
+        c6, c12, charge = np.transpose([kinds[each] for each in names.split()])[:, :, None]
+        energy = np.sqrt(c12 * [4e-6, 1e-6]) / r**12 - np.sqrt(c6 * [0.004, 0.001]) / r**6
+        energy += COULOMB * charge * [0.4, -0.4] * (1 / r + r**2 / (2 * 1.5**3) - 1.5 / 1.5)
+        works = energy.sum(axis=(2, 3)) - soft[:, None]
+        return -wells.THERMAL * np.log(
+            np.average(np.exp(-works / wells.THERMAL).mean(axis=0), weights=weights)
+        )
+
+    asked = "--select", "resid 1", "--by", *kinds, "--column", "soft"
+    asked += "--temperature", 300, "--cutoff", 1.5, "--rf-permittivity", 0
+    nodes, shares = np.array(np.polynomial.legendre.leggauss(8))[
+        :, np.indices((8,) * 3).reshape(3, -1).T
+    ]
+    for more, quadrature, tolerance in [
+        ((), (np.zeros((1, 3)), [1]), 1e-4),
+        (("--moves", 60000, "--shift", 0.05), (0.05 * nodes, shares.prod(axis=1)), 0.03),
+    ]:
+        names, found, *_ = analysed("substitute", *asked, *more)
+        assert len(set(names)) == 4
+        assert found == pytest.approx([exact(each, *quadrature) for each in names], abs=tolerance)
+
+    trajectory = "--trajectory", analysed.folder / "it.trr"
+    for more, cause in [
+        (("--sites", "resid 2"), "must hold all the --sites"),
+        (("--turn", 5), "--moves goes with"),
+        (("--by", "C"), "no atom type `C`"),
+    ]:
+        status, _, error = command(
+            "mdl", "analyse", "substitute", analysed.folder, *trajectory, *asked, *more
+        )
+        assert (status, cause in error) == (2, True), error
+
+
+def test_a_compound_is_turned_rigidly_about_its_centre(random):
+    moved = Moves(2000, 0, 10, 0).of(STAR + 3, random).transpose(1, 0, 2) - 3
+    np.testing.assert_allclose(moved @ moved.transpose(0, 2, 1), [STAR @ STAR.T] * 2000, atol=1e-12)
+    angles = np.arccos(moved[:, 0, 0] / 0.2)  # from the turns about y and z
+    assert np.degrees(np.sqrt(np.mean(angles**2))) == pytest.approx(10 * np.sqrt(2 / 3), rel=0.03)

@@ -6,7 +6,6 @@ from contextlib import redirect_stderr
 import numpy as np
 
 from mdl.compiler.library import call_function
-from mdl.dsl.diagnostics import suggest
 from mdl.runtime.analysis import statistics
 from mdl.runtime.analysis.common import BLOCKS, Kept, with_errors
 from mdl.runtime.analysis.result import Result
@@ -15,7 +14,7 @@ from mdl.runtime.analysis.trajectory.probes import PointProbe
 from mdl.runtime.analysis.universe import in_memory, mdanalysis
 from mdl.runtime.errors import InputError
 from mdl.runtime.extras import optional
-from mdl.runtime.model.arrays import Floats, Ints
+from mdl.runtime.model.arrays import Floats, Ints, Parameters
 from mdl.runtime.model.connectivity import narrowest, nearest_image
 from mdl.runtime.model.system import BOLTZMANN
 from mdl.runtime.output.trajectory import ANGSTROM_PER_NM
@@ -78,7 +77,7 @@ def diffusion(frames: Frames, atoms: Ints) -> Result:
     )
 
 
-def _require_everything(frames: Frames) -> Floats:
+def require_everything(frames: Frames) -> Floats:
     if len(frames.whole.shown) < len(frames.whole.atoms):
         raise InputError("this needs a trajectory of all the atoms")
     if len(frames.times) < BLOCKS:
@@ -88,7 +87,7 @@ def _require_everything(frames: Frames) -> Floats:
 
 def dielectric(frames: Frames, temperature: float, outside: float) -> Result:
     """An ion's dipole is taken about its own centre, so its path does not count."""
-    _require_everything(frames)
+    require_everything(frames)
     molecules, charges = frames.structure.molecules, frames.structure.atoms.charges
     neutral = charges - (np.bincount(molecules, charges) / np.bincount(molecules))[molecules]
     rows = np.array(
@@ -125,18 +124,16 @@ def widom(
 ) -> Result:
     """For a Lennard-Jones particle, with no correction for the range beyond the cut-off."""
     box, structure, random = (
-        _require_everything(frames),
+        require_everything(frames),
         frames.structure,
         np.random.default_rng(seed),
     )
-    if not structure.lennard_jones.size:
-        raise InputError("this system has no table of Lennard-Jones parameters")
-    if kind not in (known := structure.atoms.type_names):
-        raise InputError(f"there is no atom type `{kind}`", hint=suggest(kind, known))
-    c6, c12 = structure.lennard_jones[:, known.index(kind), structure.atoms.types]
-    parameters = {"c6": c6, "c12": c12, "cutoff": reach_in(box, cutoff, cutoff)}
+    parameters: Parameters = {
+        **structure.lennard_jones_with(kind),
+        "cutoff": reach_in(box, cutoff, cutoff),
+    }
     probe, kt, rows = (
-        PointProbe("probes.insertion", 0 * c6, parameters, frames.first()),
+        PointProbe("probes.insertion", 0 * structure.atoms.charges, parameters, frames.first()),
         BOLTZMANN * temperature,
         [],
     )

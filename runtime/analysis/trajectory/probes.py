@@ -71,23 +71,29 @@ class PointProbe:
     """A term of one atom, on points whose neighbours are some atoms. Per-atom parameters are of those."""
 
     def __init__(
-        self, spec: str, charges: Floats, parameters: Parameters, start: Configuration
+        self,
+        spec: str,
+        charges: Floats,
+        parameters: Parameters,
+        start: Configuration,
+        most_points: int = _BATCH,
     ) -> None:
-        count, extra = len(charges), np.zeros(_BATCH)
+        self._batch = min(most_points, _BATCH)
+        count, extra = len(charges), np.zeros(self._batch)
         values = {
             name: np.append(each, extra) if np.ndim(each) else each
             for name, each in parameters.items()
         }
-        points = count + np.arange(_BATCH)[:, None]
+        points = count + np.arange(self._batch)[:, None]
         use = ListedTerm(spec, "probe", points, values, neighbours=np.arange(count))
-        atoms = Atoms.anonymous(np.ones(count + _BATCH), np.append(charges, extra))
+        atoms = Atoms.anonymous(np.ones(count + self._batch), np.append(charges, extra))
         padded = replace(start, positions=np.zeros((len(atoms), 3)))
         self._probe = Probe(System.of_free_atoms(atoms), use, Library(), padded)
 
     def __call__(self, now: Configuration, points: Floats) -> Floats:
         found = []
-        for first in range(0, len(points), _BATCH):
-            batch = np.resize(points[first : first + _BATCH], (_BATCH, 3))
+        for first in range(0, len(points), self._batch):
+            batch = np.resize(points[first : first + self._batch], (self._batch, 3))
             *_, values = self._probe(
                 replace(now, positions=np.vstack([now.positions, batch]))
             ).values()

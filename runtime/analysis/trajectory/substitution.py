@@ -1,0 +1,172 @@
+"""One-step perturbation from a reference compound with soft sites, to many real ones at once."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from mdl.runtime.analysis.common import BLOCKS, Kept, with_errors
+from mdl.runtime.analysis.one_step import FEW_SAMPLES
+from mdl.runtime.analysis.result import Result
+from mdl.runtime.analysis.trajectory.frames import Frames
+from mdl.runtime.analysis.trajectory.liquids import reach_in, require_everything
+from mdl.runtime.analysis.trajectory.probes import PointProbe
+from mdl.runtime.errors import InputError, warn
+from mdl.runtime.extras import optional
+from mdl.runtime.model.arrays import Floats, Ints, Parameters
+from mdl.runtime.model.system import BOLTZMANN
+
+_MOST_COMPOUNDS, _MOST_ENERGIES, _MOST_SHOWN = 10**5, 10**7, 10
+Substituent = tuple[str, float]  # an atom type, and a charge
+
+
+@dataclass(frozen=True)
+class Moves:
+    """Rigid ones of the whole compound. Any that do not depend on the frame leave ΔG as it is."""
+
+    count: int
+    shift: float  # nm, the largest along each axis
+    turn: float  # degrees, likewise about each
+    seed: int
+
+    def of(self, positions: Floats, random: np.random.Generator) -> Floats:
+        """By atom and move."""
+        rotation = optional("scipy.spatial.transform", "analysis").Rotation
+        shifts, turns = (
+            random.uniform(-each, each, (self.count, 3)) for each in (self.shift, self.turn)
+        )
+        centre, matrices = (
+            positions.mean(axis=0),
+            rotation.from_rotvec(turns, degrees=True).as_matrix(),
+        )
+        return np.asarray(np.einsum("mab,ib->ima", matrices, positions - centre) + centre + shifts)
+
+
+@dataclass(frozen=True)
+class Substitution:
+    compound: Ints
+    sites: Ints  # among its atoms
+    substituents: Sequence[Substituent]
+    moves: Moves
+    cutoff: float
+    rf_permittivity: float
+
+    def choices(self, frames: Frames) -> list[Sequence[Substituent]]:
+        """For each atom of the compound."""
+        atoms, molecules = frames.structure.atoms, frames.structure.molecules
+        if np.isin(molecules, molecules[self.compound]).sum() != len(self.compound):
+            raise InputError(
+                "--select must be whole molecules", hint="name the soft atoms with --sites"
+            )
+        if len(self.compound) == len(atoms) or not np.isin(self.sites, self.compound).all():
+            raise InputError("--select must hold all the --sites, and leave out their surroundings")
+        count = len(self.substituents) ** len(self.sites)
+        if (
+            count > _MOST_COMPOUNDS
+            or max(count, len(self.compound)) * self.moves.count > _MOST_ENERGIES
+        ):
+            raise InputError(
+                f"there can be {_MOST_COMPOUNDS:,} compounds, and {_MOST_ENERGIES:,} with all their moves"
+            )
+        return [
+            self.substituents
+            if atom in self.sites
+            else [(atoms.type_names[atoms.types[atom]], atoms.charges[atom])]
+            for atom in self.compound
+        ]
+
+
+def substitute(
+    frames: Frames, asked: Substitution, columns: Mapping[str, Floats], temperature: float
+) -> Result:
+    """`columns` has `time`, and the parts of the reference compound's energy with its surroundings."""
+    choices, thermal = asked.choices(frames), BOLTZMANN * temperature
+    if len(frames.times) < BLOCKS:
+        raise InputError(f"this needs at least {BLOCKS} frames")
+    blocks = np.arange(len(frames.times)) * BLOCKS // len(frames.times)
+    sums = np.full((BLOCKS, len(asked.substituents) ** len(asked.sites)), -np.inf)
+    squares = sums[0].copy()  # both are logarithms
+    frame_costs = _costs(frames, asked, choices)
+    for block, reference, costs in zip(
+        blocks, _at(frames.times, columns), frame_costs, strict=True
+    ):
+        logs = np.logaddexp.reduce((reference - costs) / thermal, axis=1) - np.log(
+            asked.moves.count
+        )
+        sums[block], squares = np.logaddexp(sums[block], logs), np.logaddexp(squares, 2 * logs)
+
+    def free_energies(kept: Kept) -> Floats:
+        count = np.bincount(blocks)[kept(BLOCKS)].sum()
+        return np.asarray(thermal * (np.log(count) - np.logaddexp.reduce(sums[kept(BLOCKS)])))
+
+    values, errors = with_errors(free_energies)
+    counted = np.exp(2 * np.logaddexp.reduce(sums) - squares)
+    if poor := np.count_nonzero(counted < FEW_SAMPLES):
+        warn(f"for {poor} of the compounds, fewer than {FEW_SAMPLES} frames count")
+    labels = [kind + f":{charge:g}" * bool(charge) for kind, charge in asked.substituents]
+    names = np.array([" ".join(each) for each in product(labels, repeat=len(asked.sites))])
+    order = np.argsort(values, kind="stable")
+    table = {
+        "sites": names[order],
+        "ΔG (kJ/mol)": values[order],
+        "error (kJ/mol)": errors[order],
+        "frames that count": counted[order],
+    }
+    lines = [
+        f"{names[at]}: {values[at]:.3f} ± {errors[at]:.3f} kJ/mol" for at in order[:_MOST_SHOWN]
+    ]
+    return Result(table, lines, draw=partial(_draw, table))
+
+
+def _at(times: Floats, columns: Mapping[str, Floats]) -> Floats:
+    own_times, *parts = columns.values()
+    rows = np.interp(times, own_times, np.arange(len(own_times))).round().astype(int)
+    for time in times[~np.isclose(own_times[rows], times, rtol=1e-6, atol=1e-6)][:1]:
+        raise InputError(
+            f"there is a frame at {time:g} ps, but no row of energies",
+            hint="write energies with every frame, or take fewer frames with --every",
+        )
+    return np.asarray(np.sum(parts, axis=0)[rows])
+
+
+def _costs(
+    frames: Frames, asked: Substitution, choices: Sequence[Sequence[Substituent]]
+) -> Iterator[Floats]:
+    """For each frame, by compound and move. Each atom's energy is found once, and they add up."""
+    structure, random = frames.structure, np.random.default_rng(asked.moves.seed)
+    around = np.setdiff1d(np.arange(len(structure.atoms)), asked.compound)
+    charges = structure.atoms.charges[around]
+    shared = {
+        "cutoff": reach_in(require_everything(frames), asked.cutoff, asked.cutoff),
+        "inverse_permittivity": 1 / asked.rf_permittivity,
+    }
+    takers, probes = defaultdict[Substituent, list[int]](list), {}
+    for atom, own in enumerate(choices):
+        for each in own:
+            takers[each].append(atom)
+    for (kind, charge), atoms in takers.items():
+        pairs = {name: each[around] for name, each in structure.lennard_jones_with(kind).items()}
+        parameters: Parameters = {**shared, **pairs, "own_charge": charge}
+        probes[kind, charge] = PointProbe(
+            "probes.insertion", charges, parameters, frames.first(), len(atoms) * asked.moves.count
+        )
+    for now in frames:
+        points = asked.moves.of(frames.gathered(now, asked.compound)[asked.compound], random)
+        surroundings, energies = replace(now, positions=now.positions[around]), {}
+        for each, atoms in takers.items():
+            found = probes[each](surroundings, points[atoms].reshape(-1, 3))
+            energies[each] = dict(zip(atoms, found.reshape(len(atoms), -1), strict=True))
+        total = np.zeros((1, asked.moves.count))
+        for atom, own in enumerate(choices):
+            total = np.concatenate(total[:, None] + [energies[each][atom] for each in own])
+        yield total
+
+
+def _draw(table: Mapping[str, Any], axes: Any) -> None:
+    names, values, errors, _ = (each[:_MOST_SHOWN][::-1] for each in table.values())
+    axes.barh(names, values, xerr=errors)
+    axes.set(xlabel="ΔG from the reference (kJ/mol)")
