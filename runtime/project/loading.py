@@ -127,7 +127,9 @@ def load_project(
 def read_inputs(root: Table, flags: Mapping[str, list[Path]], replica: int = 0) -> Inputs:
     files = named_files(root, {**flags, **_own_files(root.table("replicas"), replica)})
     library = Library(spec_paths(root), read_text)
-    return Inputs(_reader(files), library, read_coordinates(files["conf"][0]), files)
+    if isinstance(reader := _reader(files, replica), GromosReader):
+        files["conf"] = [reader.configuration_file]
+    return Inputs(reader, library, read_coordinates(files["conf"][0]), files)
 
 
 def project_of(
@@ -201,7 +203,7 @@ def is_of_gromacs(topology: Path) -> bool:
     return bool(_GROMACS_LINE.search(text)) and not _GROMOS_LINE.search(text)
 
 
-def _reader(files: Mapping[str, list[Path]]) -> GromacsReader | GromosReader:
+def _reader(files: Mapping[str, list[Path]], replica: int) -> GromacsReader | GromosReader:
     is_gromacs = is_of_gromacs(files["topo"][0])
     for path in files.get("input", ()):
         if extension(path) == (".imd" if is_gromacs else ".mdp"):
@@ -213,7 +215,7 @@ def _reader(files: Mapping[str, list[Path]]) -> GromacsReader | GromosReader:
                 Location(path),
                 "use a GROMOS topology with .imd, and a GROMACS one with .mdp",
             )
-    return GromacsReader(files) if is_gromacs else GromosReader(files)
+    return GromacsReader(files) if is_gromacs else GromosReader(files, replica)
 
 
 def _own_files(table: Table, replica: int) -> dict[str, list[Path]]:

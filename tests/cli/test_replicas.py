@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 from mdl.runtime.ensemble.exchange import partner_of, round_trips
+from mdl.runtime.errors import InputError
+from mdl.runtime.project.loading import Variant, load_project
 from support import wells
-from support.paths import edit
+from support.paths import ROOT, edit
 from support.ranks import on_ranks
 from support.targets import DEVICE_NAME
 from support.wells import BOLTZMANN, LANGEVIN, THERMAL, stiffening, table, well
@@ -196,3 +198,15 @@ def atoms_in(peptide):
     return (peptide / "peptide.cnf").read_text().split("POSITION")[1].split("END")[0].count(
         "\n"
     ) - 1
+
+
+def test_gromos_replicas_continue_from_numbered_files(peptide):
+    blocks = "REPLICA\n1\n2 300 310 1\n1 0\n0.002\n2 0 1\nEND\n"
+    (peptide / "it.imd").write_text((ROOT / "tests/data/peptide.imd").read_text() + blocks)
+    shutil.copy(peptide / "peptide.cnf", peptide / "it_2.cnf")
+    names = {"topo": "peptide.top", "conf": "it.cnf", "input": "it.imd"}
+    flags = {flag: [peptide / name] for flag, name in names.items()}
+    second = load_project(None, flags, Variant(1))
+    assert (second.settings.temperature, second.files["conf"]) == (310, [peptide / "it_2.cnf"])
+    with pytest.raises(InputError, match=r"it_1\.cnf: there is no such file"):
+        load_project(None, flags, Variant(0))

@@ -174,10 +174,11 @@ def _replicas(fields: Fields, draft: InputDraft) -> None:
     draft.put("steps", settings.steps * (trials + before))
     draft.put("replicas.exchange_every", settings.steps)
     draft.put("replicas.exchange_from", settings.steps * before + 1)
-    if fields.switch("CONT"):
+    draft.numbers_configurations = fields.switch("CONT")
+    if draft.numbers_configurations and min(draft.settings.replica_grid[:2]) > 1:
         fields.fail(
-            "CONT 1 (files numbered by replica) is not implemented",
-            "set it to 0, and continue with --resume or list `conf` under [replicas]",
+            "CONT 1 is not implemented for temperatures and lambdas at once",
+            "set it to 0, and list `conf` under [replicas]",
         )
 
 

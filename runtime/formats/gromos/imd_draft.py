@@ -31,6 +31,7 @@ class InputDraft(Draft):
         default_factory=set
     )  # blocks of the configuration that are not to be read
     friction_from_file: bool = False
+    numbers_configurations: bool = False  # replica n starts from NAME_n.cnf
     methods: dict[str, Method] = field(default_factory=dict)
 
     def put(self, key: str, value: object) -> None:

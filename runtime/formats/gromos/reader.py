@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from mdl.runtime.errors import Location
+from mdl.runtime.errors import InputError, Location
 from mdl.runtime.formats.boxes import ConfigurationFile
 from mdl.runtime.formats.fields import Fields
 from mdl.runtime.formats.gromos import distances, positions
@@ -42,12 +42,22 @@ _WITH_TOPOLOGY = {"PERTURBATION": with_perturbation, "EDS": with_eds, "POLARISE"
 _PLAIN_PERTURBATION = {"NRDGL": 0, "ALPHLJ": 0.5, "ALPHC": 0.5, "NLAM": 1, "NSCALE": 0}
 
 
+def _numbered(named: Path, replica: int) -> Path:
+    if not (own := named.parent / f"{named.stem}_{replica + 1}{named.suffix}").is_file():
+        hint = f"with CONT 1 in the block REPLICA, each replica adds its number to {named.name}"
+        raise InputError("there is no such file", Location(own), hint)
+    return own
+
+
 class GromosReader:
     """`settings` are the input file's. They may be changed before `build` is called with them."""
 
-    def __init__(self, files: Mapping[str, list[Path]]) -> None:
+    def __init__(self, files: Mapping[str, list[Path]], replica: int = 0) -> None:
         self._files = {name: paths[-1] for name, paths in files.items()}
         self._draft = read_imd(self._files["input"]) if "input" in files else InputDraft()
+        if self._draft.numbers_configurations:
+            self._files["conf"] = _numbered(self._files["conf"], replica)
+        self.configuration_file = self._files["conf"]
         if "pttopo" in files and "input" not in files:
             self._draft.methods["PERTURBATION"] = Method(
                 "PERTURBATION", Location(self._files["pttopo"]), _PLAIN_PERTURBATION
