@@ -100,6 +100,8 @@ def shake_any(tangent: bool, others: tuple[Derived, ...]) -> None:
     """Clusters of any size and shape, such as a protein with all its bonds constrained."""
     prepared = Array("prepared", F64, None, PREPARED)  # the old bond, and the two inverse masses
 
+    correct_others = _project_others if tangent else _correct_others
+
     def constraint(at: Value) -> _Distance:
         old_bond, kind = (
             Vector(prepared[at, axis] for axis in AXES),
@@ -116,12 +118,12 @@ def shake_any(tangent: bool, others: tuple[Derived, ...]) -> None:
                 prepared[at, field] = value
             prepared[at, PUSH] = 0
         worst = most_stretched(*span)
-        for number in range(len(others)):
+        for number in () if tangent else range(len(others)):
             for at in loop(0, _pushes(number).extent(1)):
                 _pushes(number)[0, at] = 0
         for moved in sweeps(1):
             for number, spec in enumerate(others):
-                _correct_others(number, spec, moved)
+                correct_others(number, spec, moved)
             for at in loop(*span):
                 a, b = cluster_atoms[0, at], cluster_atoms[1, at]
                 first, second, is_off, push = constraint(at).correct(
@@ -133,7 +135,7 @@ def shake_any(tangent: bool, others: tuple[Derived, ...]) -> None:
                     prepared[at, PUSH] += push * lengths[0, at]
                     moved.set(True)
         for number, spec in enumerate(others):
-            _correct_others(number, spec, None)
+            correct_others(number, spec, None)
         for at in loop(*span):
             ends = [new_position(cluster_atoms[end, at]) for end in (0, 1)]
             report(
@@ -156,7 +158,7 @@ def _correct_others(number: int, spec: Derived, moved: Variable | None) -> None:
         (deviation,) = now.evaluate([spec.energy])
         with when(~(abs(deviation) < Array(f"{number}.tolerance", F64, 1)[0])):
             if moved is None:
-                halt(Reason.CONSTRAINT_FAILED, now.atom(0), now.atoms[now.atoms.extent(0) - 1, at])
+                _fail(now, at)
                 continue
             pulls, old_pulls = now.forces(spec, None), before.forces(spec, None)
             moves = {which: pull * mobility(now.atom(which)) for which, pull in old_pulls.items()}
@@ -167,6 +169,37 @@ def _correct_others(number: int, spec: Derived, moved: Variable | None) -> None:
                 place(now.atom(which), new_position(now.atom(which)) + move * size)
             _pushes(number)[0, at] += size * now.evaluate([spec.dvdl])[0]
             moved.set(True)
+
+
+def _project_others(number: int, spec: Derived, moved: Variable | None) -> None:
+    """The same for a direction, which must not change their deviations."""
+    count, box = Array(f"{number}.count", I32, 1)[0], Box()
+    for at in loop(0, count):
+        here = Instances(Lanes(at, 1), count, box, reference, f"{number}.")
+        atoms, pulls = zip(
+            *((here.atom(k), each) for k, each in here.forces(spec, None).items()), strict=True
+        )
+        directions = [*map(new_position, atoms)]
+        rate = _product(pulls, directions)
+        allowed = _TANGENT_TOLERANCE**2 * _product(pulls, pulls) * _product(directions, directions)
+        with when(rate * rate > allowed + 1e-200):
+            if moved is None:
+                _fail(here, at)
+                continue
+            moves = [pull * mobility(atom) for atom, pull in zip(atoms, pulls, strict=True)]
+            size = rate / _product(moves, pulls)
+            for atom, direction, move in zip(atoms, directions, moves, strict=True):
+                place(atom, direction - move * size)
+            moved.set(True)
+
+
+def _product(first: Sequence[Vector], second: Sequence[Vector]) -> Value:
+    return reduce(add, (a.dot(b) for a, b in zip(first, second, strict=True)))
+
+
+def _fail(instances: Instances, at: Value) -> None:
+    atoms = instances.atoms
+    halt(Reason.CONSTRAINT_FAILED, instances.atom(0), atoms[atoms.extent(0) - 1, at])
 
 
 def relax_lengths() -> None:

@@ -23,6 +23,7 @@ from mdl.runtime.engine.calls import Call
 from mdl.runtime.engine.workspace import Workspace, aligned, padded
 from mdl.runtime.errors import InputError
 from mdl.runtime.forces import instances
+from mdl.runtime.forces.lambdas import lambda_name
 from mdl.runtime.model.arrays import Flags, Floats, Ints
 from mdl.runtime.model.connectivity import neighbour_table
 from mdl.runtime.model.system import Constraints, System
@@ -138,12 +139,15 @@ class Solvers:
             )
             yield recipe(relax_lengths), arrays | {"springs": springs}
         specs = []
-        for number, (use, tolerance) in enumerate(() if tangent else constraints.others):
+        for number, (use, tolerance) in enumerate(constraints.others):
             prepared = instances.Prepared(
                 use, self._library.term(use.spec), self._system.atoms, 1, derive_listed
             )
             pushes = aligned(np.zeros((1, len(use.atoms))), np.float64)
-            self.perturbed += [(use, pushes)] if use.end_state else []
+            if use.end_state and not tangent:
+                self.perturbed.append((use, pushes))
+                if (component := lambda_name(use.end_state.component)) in self._workspace:
+                    arrays["lambda"] = self._workspace.storage(component)
             own = prepared.arrays | {"tolerance": np.array([tolerance]), "pushes": pushes}
             arrays |= {
                 f"{number}.{name}": self._workspace.storage(array) for name, array in own.items()

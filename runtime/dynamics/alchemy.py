@@ -28,7 +28,7 @@ from mdl.runtime.forces.listed import ListedForce
 from mdl.runtime.model.arrays import Floats, Ints
 from mdl.runtime.model.perturbation import CONSTRAINT_WORK, ending_as, given
 from mdl.runtime.model.settings import Settings, Use
-from mdl.runtime.model.terms import EndState, ListedTerm
+from mdl.runtime.model.terms import ListedTerm
 
 _SECTION = "integrator"
 _FIRST_REPORT = 2  # among the rows of a term's results
@@ -68,9 +68,10 @@ class Alchemist:
             term = self._add_work(lengths, arrays["prepared"], (places, PUSH))
             self.opening += self._following(term, [arrays["lengths"]], places) if grows else []
         for use, pushes in solvers.perturbed:
+            assert use.end_state
             work = ListedTerm("perturbation.deviation_work", CONSTRAINT_WORK, use.atoms[:, :1], {})
             self._add_work(
-                ending_as(work, {}, EndState({})), pushes, (0, np.arange(len(use.atoms)))
+                ending_as(work, {}, use.end_state), pushes, (0, np.arange(len(use.atoms)))
             )
         self._comparison = Comparison(workspace, settings, self._terms)
         self.closing = [call for each in self._terms for call in each.energy_calls(REPORTING)]

@@ -270,49 +270,66 @@ def test_an_example_runs(name, tmp_path, command):
     assert first["potential"] < 0
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize(
-    ("flag", "block", "listed"),
-    [
-        (
-            "--dihrest",
-            "DIHEDRALRES\n3 0 0 0 0 1e-7",
-            "PERTDIHRESSPEC\n9 11 13 15 0 0 180 {} 1 {} 1",
-        ),
-        ("--angrest", "ANGLERES\n3 0 0 0 1e-7", "PERTANGRESSPEC\n11 13 15 0 0 {} 1 {} 1"),
-    ],
-    ids=["dihedral", "angle"],
-)
-def test_a_moving_constraint_does_the_work_of_its_slope(flag, block, listed, peptide, succeeding):
-    """The peptide alone, with no bath: its energy changes by the integral of dH/dlambda."""
-    cnf = (peptide / "peptide.cnf").read_text()
+CONSTRAINTS = {
+    "dihrest": ("DIHEDRALRES\n3 0 0 0 0 1e-7", "PERTDIHRESSPEC\n9 11 13 15 0 0 180 {} 1 {} 1"),
+    "angrest": ("ANGLERES\n3 0 0 0 1e-7", "PERTANGRESSPEC\n11 13 15 0 0 {} 1 {} 1"),
+}
+
+
+def constrained_value(kind, path):
+    a, b, c = np.diff(read_configuration(path).configuration.positions[[8, 10, 12, 14]], axis=0)
+    if kind == "angrest":
+        return np.degrees(np.arccos(-b @ c / np.linalg.norm(b) / np.linalg.norm(c)))
+    sine = np.linalg.norm(b) * a @ np.cross(b, c)
+    return np.degrees(np.arctan2(sine, np.cross(a, b) @ np.cross(b, c)))
+
+
+@pytest.fixture
+def turning(peptide, succeeding):
+    """Runs the peptide alone, with no bath, and a constraint that is 30 degrees further in B."""
+    cnf, imd = (
+        each.read_text() for each in (peptide / "peptide.cnf", ROOT / "tests/data/peptide.imd")
+    )
     solute = re.search(r"(?m)^POSITION\n(?:#.*\n)*(?:[^#].*\n){39}", cnf)[0]
     (peptide / "alone.cnf").write_text(f"TITLE\nEND\n{solute}END\n")
 
-    def value_in(path):
-        a, b, c = np.diff(read_configuration(path).configuration.positions[[8, 10, 12, 14]], axis=0)
-        if flag == "--angrest":
-            return np.degrees(np.arccos(-b @ c / np.linalg.norm(b) / np.linalg.norm(c)))
-        sine = np.linalg.norm(b) * a @ np.cross(b, c)
-        return np.degrees(np.arctan2(sine, np.cross(a, b) @ np.cross(b, c)))
+    def run(kind, steps, more):
+        (block, listed), first = CONSTRAINTS[kind], constrained_value(kind, peptide / "alone.cnf")
+        (peptide / "it.txt").write_text(listed.format(first, first + 30) + "\nEND\n")
+        (peptide / "it.imd").write_text(
+            f"SYSTEM\n1 0\nEND\nSTEP\n{steps} 0 0.0001\nEND\nBOUNDCOND\n0 0\nEND\n"
+            "FORCE\n0 1 1 1 1 1\n1 39\nEND\nCONSTRAINT\n3 1 1e-9 1 1e-9\nEND\n"
+            f"PAIRLIST\n1 5 5 5 auto 0\nEND\n{re.search(r'(?ms)^NONBONDED.*?^END', imd)[0]}\n"
+            f"PERTURBATION\n1 0 0 0 0 0 1 0\nEND\n{block}\nEND\n"
+        )
+        (peptide / "mdl.toml").write_text(
+            f'[system]\ntopo = "peptide.top"\nconf = "alone.cnf"\ninput = "it.imd"\n{kind} = "it.txt"\n'
+            f'[start]\ntemperature = "10 K"\nconstrain = true\n[output]\nenergy_every = 1\n{more}'
+        )
+        succeeding("run", peptide, "--precision", "double", "--overwrite")
+        rows = np.genfromtxt(peptide / "out/energies.csv", delimiter=",", names=True)[2:]
+        return constrained_value(kind, peptide / "out/final.cnf") - first, rows
 
-    first = value_in(peptide / "alone.cnf")
-    (peptide / "it.txt").write_text(listed.format(first, first + 30) + "\nEND\n")
-    (peptide / "it.imd").write_text(
-        "SYSTEM\n1 0\nEND\nSTEP\n4001 0 0.0001\nEND\nBOUNDCOND\n0 0\nEND\n"
-        "FORCE\n0 1 1 1 1 1\n1 39\nEND\nCONSTRAINT\n3 1 1e-9 1 1e-9\nEND\n"
-        "PAIRLIST\n1 5 5 5 auto 0\nEND\n"
-        f"{re.search(r'(?ms)^NONBONDED.*?^END', (ROOT / 'tests/data/peptide.imd').read_text())[0]}\n"
-        f"PERTURBATION\n1 0 0 2.5 0 0 1 0\nEND\n{block}\nEND\n"
-    )
-    (peptide / "mdl.toml").write_text(
-        f'[system]\ntopo = "peptide.top"\nconf = "alone.cnf"\ninput = "it.imd"\n'
-        f'{flag[2:]} = "it.txt"\n[start]\ntemperature = "10 K"\nconstrain = true\n'
-        "[output]\nenergy_every = 1\n"
-    )
-    succeeding("run", peptide, "--precision", "double")
-    assert value_in(peptide / "out/final.cnf") == pytest.approx(first + 30, abs=1e-4)
-    rows = np.genfromtxt(peptide / "out/energies.csv", delimiter=",", names=True)[2:]
+    return run
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", CONSTRAINTS)
+def test_a_moving_constraint_does_the_work_of_its_slope(kind, turning):
+    turned, rows = turning(kind, 4001, '[free_energy]\nrate = "2.5 / ps"')
+    assert turned == pytest.approx(30, abs=1e-4)
     work = np.trapezoid(rows["dvdl_constraints"], rows["lambda"])
     assert abs(work) > 1
     assert rows["total"][-1] - rows["total"][0] == pytest.approx(work, abs=0.01)
+
+
+@pytest.mark.thorough
+def test_a_constraint_follows_its_component_and_has_one_slope_under_any_integrator(turning):
+    states = "[free_energy]\nlambdas = [0, 0.9]\nbonded = [0, 0.1]\nstate = 1\n"
+    (turned, leapfrog), (_, verlet) = (
+        turning("angrest", 20, f'{states}[integrator]\nuse = "integrators.{name}"')
+        for name in ("leapfrog", "velocity_verlet")
+    )
+    assert turned == pytest.approx(3, abs=1e-4)
+    assert abs(leapfrog["dvdl_constraints"]).min() > 1
+    assert verlet["dvdl_constraints"] == pytest.approx(leapfrog["dvdl_constraints"], rel=0.01)

@@ -113,7 +113,9 @@ def _with_perturbed(
     if is_constrained:
         first, last = (_constraints(kind, atoms, ends[at]) for at in (0, 2))
         return _constrained(
-            system, sources, ending_as(given(first, path), last.parameters, EndState({}))
+            system,
+            sources,
+            ending_as(given(first, path), last.parameters, EndState({}, component="bonded")),
         )
     first, last = (
         _restraints(kind, method, atoms, ends[at], ends[at + 1], turning) for at in (0, 2)
