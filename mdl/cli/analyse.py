@@ -13,6 +13,7 @@ import numpy as np
 from mdl.cli.analysis_request import OF_A_QUANTITY, Request
 from mdl.cli.common import DONE, amount, number, positive, whole_number
 from mdl.runtime.analysis import energies
+from mdl.runtime.analysis.common import inputs_of
 from mdl.runtime.analysis.result import Result
 from mdl.runtime.analysis.trajectory import liquids, maps, nmr, series, shape
 from mdl.runtime.analysis.trajectory.extraction import extract
@@ -24,12 +25,18 @@ from mdl.runtime.analysis.trajectory.substitution import (
     substitute,
 )
 from mdl.runtime.errors import InputError, Location
-from mdl.runtime.output.folder import ANALYSIS, EXCHANGES
+from mdl.runtime.output.folder import ANALYSIS
 
 
 def _substituent(text: str) -> Substituent:
     kind, has_charge, charge = text.partition(":")
     return kind, number(charge) if has_charge else 0.0
+
+
+def _permittivity(text: str) -> float:
+    if 0 < (value := amount(text)) < 1:
+        raise argparse.ArgumentTypeError("it must be at least 1, or 0 for a conductor")
+    return value
 
 
 _COUNT = whole_number(1, 10**7)
@@ -66,7 +73,7 @@ _OPTIONS: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "spacing": ("NM", "default: 0.1", {"type": positive, "default": 0.1}),
     "width": ("NM", "of each charge; default: 0.1", {"type": positive, "default": 0.1}),
     "temperature": ("K", "default: that of the run", {"type": positive}),
-    "rf-permittivity": ("X", "default: that of the run; 0 is a conductor", {"type": amount}),
+    "rf-permittivity": ("X", "default: that of the run; 0 is a conductor", {"type": _permittivity}),
     "type": ("NAME", "the atom type to insert", {"required": True}),
     "insertions": ("N", "into each frame; default: 8192", {"type": _COUNT, "default": 8192}),
     "sites": ("SELECTION", "default: all of --select", {}),
@@ -125,28 +132,38 @@ def _substitute(asked: Request) -> Result:
         )
     if (options.moves > 1) != bool(options.shift or options.turn):
         raise InputError("--moves goes with --shift or --turn")
+    if options.seed and options.moves == 1:
+        raise InputError("--seed acts only with --moves")
     sites = asked.atoms if options.sites is None else frames.select(options.sites, "--sites")
     substituents = list(dict.fromkeys(options.by))
-    is_charged = (
-        any(charge for _, charge in substituents)
-        or frames.structure.atoms.charges[np.setdiff1d(asked.atoms, sites)].any()
-    )
-
-    def of_run(inputs: Mapping[str, Any]) -> float:
-        if is_charged and inputs["interactions.electrostatics"] != "reaction field":
-            raise InputError("charges are taken in a reaction field", hint="give --rf-permittivity")
-        return float(inputs["interactions.rf_permittivity"])
-
-    substitution = Substitution(
-        asked.atoms,
-        sites,
-        substituents,
-        Moves(options.moves, options.shift, options.turn, options.seed),
-        asked.cutoff,
-        asked.setting("rf-permittivity", of_run) or math.inf,
-    )
+    kept_charges = frames.structure.atoms.charges[np.setdiff1d(asked.atoms, sites)]
+    is_charged = any(charge for _, charge in substituents) or kept_charges.any()
+    if options.rf_permittivity is not None and not is_charged:
+        raise InputError("--rf-permittivity acts only with charges")
+    moves = Moves(options.moves, options.shift, options.turn, options.seed)
+    field = _reaction_field(asked) if is_charged else {}
+    substitution = Substitution(asked.atoms, sites, substituents, moves, asked.cutoff, field)
     columns = energies.columns_of(asked.run.path, 0, options.column)
     return substitute(frames, substitution, columns, asked.temperature)
+
+
+def _reaction_field(asked: Request) -> dict[str, float]:
+    """That of the run, as far as it has one."""
+    of_run = {
+        name.removeprefix("interactions."): each for name, each in inputs_of(asked.run.path).items()
+    }
+    if of_run.get("permittivity", 1) != 1:
+        raise InputError("charges are not implemented for a run with a `permittivity`")
+    if of_run.get("electrostatics") != "reaction field":
+        of_run = {}
+    if (permittivity := asked.options.rf_permittivity) is None and not of_run:
+        raise InputError("charges are taken in a reaction field", hint="give --rf-permittivity")
+    return {
+        "inverse_permittivity": 1
+        / (of_run["rf_permittivity"] if permittivity is None else permittivity or math.inf),
+        "kappa": of_run.get("rf_kappa", 0.0),
+        "inverse_radius": 1 / (of_run.get("rf_radius") or asked.cutoff),
+    }
 
 
 def _extract(asked: Request) -> None:
@@ -183,7 +200,7 @@ _ANALYSES: dict[str, tuple[str, str, Callable[[Request, Any], Result | None]]] =
     "rates": (
         "rates between its values",
         f"{OF_A_QUANTITY} fit",
-        lambda a, _: rates(a.quantity(), a.run.path / EXCHANGES),
+        lambda a, _: rates(a.quantity(), a.exchanges),
     ),
     "rmsd": (
         "deviation from a structure",

@@ -19,7 +19,7 @@ from mdl.runtime.errors import InputError, Location
 from mdl.runtime.formats.text import to_integer
 from mdl.runtime.model.arrays import Ints
 from mdl.runtime.model.system import Configuration
-from mdl.runtime.output.folder import ANALYSIS, results_in
+from mdl.runtime.output.folder import ANALYSIS, EXCHANGES, results_in
 from mdl.runtime.output.structure import Structure
 from mdl.runtime.project.loading import PROJECT_FILE, load_project, read_project_file
 from mdl.runtime.project.tables import Table
@@ -94,6 +94,12 @@ class Request:
     @property
     def temperature(self) -> float:
         return self.setting("temperature", lambda _: temperature_of([self.run.path]))
+
+    @property
+    def exchanges(self) -> Path | None:
+        """Those of the run that wrote the trajectory."""
+        folder = self.options.trajectory.parent if self.options.trajectory else self.run.path
+        return path if (path := Path(folder, EXCHANGES)).exists() else None
 
     @property
     def cutoff(self) -> float:

@@ -218,7 +218,12 @@ def _prepare_stages(
     variants: Sequence[Variant],
 ) -> None:
     for stage, variant in zip(stages, variants, strict=True):
-        project = loader(replace(stage, start=None), flags, variant)(0)
+        try:
+            project = loader(replace(stage, start=None), flags, variant)(0)
+        except InputError as error:  # its line may be one that all stages share
+            raise InputError(
+                f"{error.message} (in the stage `{stage.name}`)", error.where, error.hint
+            ) from None
         if project.settings.replica_count > 1 and stage is not stages[-1]:
             stage.root.fail(
                 "replicas",

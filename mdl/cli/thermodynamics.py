@@ -62,7 +62,7 @@ def add_thermodynamics(add_command: Callable[..., argparse.ArgumentParser]) -> N
         nargs="+",
         default=[],
         metavar="KJ/MOL",
-        help="with EDS: for each end state, the energy up to which a sample is in its set",
+        help="with EDS in the first leg: for each end state, the energy up to which a sample is in its set",
     )
     for parser in profiling, differences:
         parser.add_argument(
@@ -96,7 +96,9 @@ def _free_energy(options: argparse.Namespace) -> int:
     own = FreeEnergyOptions(options.out, options.skip, options.temperature, options.below)
     legs = [(1, free_energy(options.folders, own))]
     for sign, folders in (1, options.plus), (-1, options.minus):
-        legs += [(sign, free_energy([each], replace(own, out=None))) for each in folders]
+        legs += [
+            (sign, free_energy([each], replace(own, out=None, thresholds=()))) for each in folders
+        ]
     if len(legs) > 1:
         cycle(legs)
     return DONE

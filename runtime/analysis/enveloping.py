@@ -160,6 +160,6 @@ def _next_offsets(samples: _Samples) -> Floats:
 def _smoothness(samples: _Samples, offsets: Floats, own: int, other: int) -> float:
     """That which lowers the barrier from one state to another to about kT. It is at most 1."""
     weights = (samples.reference - samples.energies[own]) / samples.thermal
-    gaps = abs(samples.energies[other] - samples.energies[own]) - (offsets[other] - offsets[own])
+    gaps = abs(samples.energies[other] - offsets[other] - (samples.energies[own] - offsets[own]))
     barrier = _log_of_sum(weights) - _log_of_sum(weights - gaps / samples.thermal)
     return 1 / max(float(barrier), 1)

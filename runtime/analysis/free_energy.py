@@ -30,11 +30,11 @@ def free_energy(paths: Sequence[Path], options: FreeEnergyOptions) -> tuple[floa
     places = with_replicas(paths)
     if reports := [each for place in places for each in eds_reports(place)]:
         return from_eds(reports, options.skip, options.temperature, options.thresholds, out)
-    if options.thresholds:
-        raise InputError("--below acts only with EDS", Location(paths[0]))
     for place in (each for each in places if not (each.is_file() or (each / DHDL).is_file())):
         hint = "name the output folders of runs that depend on lambda, or that have EDS"
         raise InputError(f"there is no {DHDL} here", Location(place), hint)
+    if options.thresholds:
+        raise InputError("--below acts only with EDS", Location(paths[0]))
     windows = [
         read_window(each if each.is_file() else each / DHDL, options.skip, options.temperature)
         for each in places

@@ -317,9 +317,8 @@ def test_rates_of_a_markov_process_whose_copies_are_exchanged(analysed, random, 
         moved = (random.random((200, 1)) > chances[states[-1]]).sum(axis=1)
         states.append(moved if frame % 4 else random.permutation(moved))
     analysed.frames(0.5 + np.multiply.outer(states, [1, 0, 0]))
-    (analysed.folder / "out").mkdir()
     rows = "".join(f"{frame},{0.5 * frame},2,0.5,1,1\n" for frame in range(4, 200, 4))
-    (analysed.folder / "out/exchanges.csv").write_text(
+    (analysed.folder / "exchanges.csv").write_text(
         f"step,time,partner,probability,accepted,walker\n{rows}"
     )
     _, _, seen, found, errors = analysed(
@@ -391,7 +390,7 @@ def test_atoms_in_place_of_soft_sites(analysed, random, command):
     for more, cause in [
         (("--sites", "resid 2"), "must hold all the --sites"),
         (("--turn", 5), "--moves goes with"),
-        (("--by", "C"), "no atom type `C`"),
+        (("--by", "C:1"), "no atom type `C`"),
     ]:
         status, _, error = command(
             "mdl", "analyse", "substitute", analysed.folder, *trajectory, *asked, *more

@@ -178,10 +178,8 @@ def test_configurational_eds_finds_the_sets_of_the_free_system_and_better_parame
     )
     share = np.average(expit((a - b + 1) / THERMAL), weights=sampled)
     assert offset == pytest.approx(1 - THERMAL * logit(share), abs=0.3)
-    means = [
-        np.average(np.exp((gain - abs(a - b)) / THERMAL), weights=np.exp(-(free + own) / THERMAL))
-        for own, gain in ((a, offset), (b, -offset))
-    ]
+    factors = np.exp(-abs(a - b + offset) / THERMAL)
+    means = [np.average(factors, weights=np.exp(-(free + own) / THERMAL)) for own in (a, b)]
     assert smoothness == pytest.approx(-1 / np.log(min(means)), rel=0.05)
 
     for below, cause in ((7,), "needs 2 energies"), ((7, -1), "set 2 is visited in fewer"):

@@ -19,7 +19,7 @@ _MOST_STATES = 20
 _FASTEST = 10  # transitions from one frame to the next; beyond it all rates are as likely
 
 
-def rates(series: Series, exchanges: Path) -> Result:
+def rates(series: Series, exchanges: Path | None) -> Result:
     """Each value is a state. The instances are copies of one process."""
     values, states = np.unique(series.values, return_inverse=True)
     if series.values.shape[2] > 1 or not 1 < len(values) <= _MOST_STATES:
@@ -32,6 +32,8 @@ def rates(series: Series, exchanges: Path) -> Result:
     moves = (len(values) * states[:-1] + states[1:])[is_unbroken]
     if len(moves) < BLOCKS:
         raise InputError(f"this needs {BLOCKS} pairs of frames, and there are {len(moves)}")
+    if (states[:-1] == states[1:])[is_unbroken].all():
+        raise InputError("no transition is seen, but for those of exchanges", hint="run for longer")
 
     def counts(kept: Kept) -> Ints:
         found = np.bincount(moves[kept(len(moves))].ravel(), minlength=len(values) ** 2)
@@ -60,9 +62,9 @@ def rates(series: Series, exchanges: Path) -> Result:
     return Result(columns, lines, draw=partial(_draw, columns))
 
 
-def _unbroken(times: Floats, lag: float, exchanges: Path) -> Flags:
+def _unbroken(times: Floats, lag: float, exchanges: Path | None) -> Flags:
     """Of each frame and the next. A rejected exchange counts too: to keep only those would select."""
-    if not exchanges.exists():
+    if exchanges is None:
         return np.ones(len(times) - 1, bool)
     attempts = read_table(exchanges)[1][:, 1]
     is_unbroken = np.diff(np.searchsorted(attempts, times + lag / 100)) == 0

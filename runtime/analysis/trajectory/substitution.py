@@ -53,7 +53,7 @@ class Substitution:
     substituents: Sequence[Substituent]
     moves: Moves
     cutoff: float
-    rf_permittivity: float
+    field: Parameters  # of the reaction field, as `probes.insertion` takes them
 
     def choices(self, frames: Frames) -> list[Sequence[Substituent]]:
         """For each atom of the compound."""
@@ -142,7 +142,7 @@ def _costs(
     charges = structure.atoms.charges[around]
     shared = {
         "cutoff": reach_in(require_everything(frames), asked.cutoff, asked.cutoff),
-        "inverse_permittivity": 1 / asked.rf_permittivity,
+        **asked.field,
     }
     takers, probes = defaultdict[Substituent, list[int]](list), {}
     for atom, own in enumerate(choices):
