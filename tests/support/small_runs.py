@@ -12,6 +12,7 @@ from mdl.compiler.opencl import printer
 from mdl.runtime.model.settings import Bath, BathRange, Thermostat, Use
 from support import alcohol
 from support.charges import charges_in_box
+from support.listed import Replay, term
 from support.peptide import SOLUTE, simulate
 from support.targets import ON_DEVICE
 
@@ -49,6 +50,13 @@ def titration():
         assert main(["run", name, *map(str, flags), "--device", "opencl"]) == 0
 
 
+def neighbours():
+    positions = np.random.default_rng(0).uniform(0, 1, (40, 3))
+    Replay(term("stillinger_weber", np.arange(40)[:, None]), positions, np.eye(3), ON_DEVICE)(
+        positions
+    )
+
+
 def droplets():
     baths = (Bath(300.0, 0.1),) * 3, (BathRange(SOLUTE, 0, 0), BathRange(SOLUTE + 24, 1, 2))
     for target, settings in [
@@ -73,4 +81,5 @@ if __name__ == "__main__":
         droplets()
         sites_and_pressure()
         titration()
+        neighbours()
     lattice_sums()
