@@ -154,7 +154,8 @@ def test_configurational_eds_finds_the_sets_of_the_free_system_and_better_parame
     parameters = 'temperature = "300 K", smoothness = 0.3, offset = [0, "1 kJ/mol"]'
     text += f'[[term]]\nuse = "eds.single"\nparams = {{ {parameters} }}\n'
     text += '[[term.along]]\nterms = "a"\n[[term.along]]\nterms = "b"\n'
-    folder = wells.write(tmp_path, 1, LANGEVIN + text, 150000)
+    folder = wells.write(tmp_path, 1, LANGEVIN + text, 750000)
+    edit(folder / "mdl.toml", "energy_every = 20", "energy_every = 100")
     assert command("mdl", "run", folder)[0] == 0
 
     found = results(
