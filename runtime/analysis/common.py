@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from mdl.runtime.errors import InputError, Location
 from mdl.runtime.extras import optional
-from mdl.runtime.model.arrays import Flags, Floats
+from mdl.runtime.model.arrays import Flags, Floats, Ints
 from mdl.runtime.output.checkpoint import read_checkpoint
 from mdl.runtime.output.files import write_atomically
 
@@ -24,8 +24,13 @@ Kept = Callable[[int], Flags]  # which of so many samples count
 TEMPERATURES = ("thermostat.baths.1.temperature", "integrator.parameters.temperature")
 
 
+def block_numbers(count: int) -> Ints:
+    """Of each of so many samples."""
+    return np.arange(count) * BLOCKS // count
+
+
 def without_block(block: int | None) -> Kept:
-    return lambda count: np.arange(count) * BLOCKS // count != block
+    return lambda count: block_numbers(count) != block
 
 
 def with_errors(estimate: Callable[[Kept], ArrayLike]) -> tuple[Floats, Floats]:

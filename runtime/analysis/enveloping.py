@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from mdl.runtime.analysis.common import (
-    BLOCKS,
     TEMPERATURES,
     Kept,
+    block_numbers,
     late_rows,
     require_alike,
     temperature_of,
@@ -128,7 +128,7 @@ def _members(samples: _Samples, thresholds: Sequence[float]) -> Flags:
         warn(f"{overlap:.0%} of the samples are below several thresholds, and so in no set")
     members = is_below & (is_below.sum(axis=0) == 1)
     for number, each in enumerate(members, 1):
-        if len(np.unique(np.flatnonzero(each) * BLOCKS // len(each))) < 2:
+        if len(np.unique(block_numbers(len(each))[each])) < 2:
             raise InputError(
                 f"set {number} is visited in fewer than two tenths of the run",
                 hint="choose other thresholds or offsets, or run for longer",

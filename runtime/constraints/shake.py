@@ -162,9 +162,7 @@ def _correct_others(number: int, spec: Derived, moved: Variable | None) -> None:
                 continue
             pulls, old_pulls = now.forces(spec, None), before.forces(spec, None)
             moves = {which: pull * mobility(now.atom(which)) for which, pull in old_pulls.items()}
-            size = deviation / reduce(
-                add, (move.dot(pulls[which]) for which, move in moves.items())
-            )
+            size = deviation / _product([*moves.values()], [pulls[which] for which in moves])
             for which, move in moves.items():
                 place(now.atom(which), new_position(now.atom(which)) + move * size)
             _pushes(number)[0, at] += size * now.evaluate([spec.dvdl])[0]

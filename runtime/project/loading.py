@@ -127,9 +127,9 @@ def load_project(
 def read_inputs(root: Table, flags: Mapping[str, list[Path]], replica: int = 0) -> Inputs:
     files = named_files(root, {**flags, **_own_files(root.table("replicas"), replica)})
     library = Library(spec_paths(root), read_text)
-    if isinstance(reader := _reader(files, replica), GromosReader):
-        files["conf"] = [reader.configuration_file]
-    return Inputs(reader, library, read_coordinates(files["conf"][0]), files)
+    reader = _reader(files, replica)
+    files["conf"] = [reader.configuration_file]
+    return Inputs(reader, library, read_coordinates(reader.configuration_file), files)
 
 
 def project_of(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mdl.runtime.analysis.common import BLOCKS, Kept, with_errors
+from mdl.runtime.analysis.common import BLOCKS, Kept, with_errors, without_block
 from mdl.runtime.analysis.result import Result
 from mdl.runtime.analysis.statistics import lags
 from mdl.runtime.analysis.trajectory.probes import Series
@@ -48,7 +48,7 @@ def rates(series: Series, exchanges: Path | None) -> Result:
     columns = {
         "from": values[origins],
         "to": values[targets],
-        "transitions": counts(lambda count: np.ones(count, bool))[origins, targets],
+        "transitions": counts(without_block(None))[origins, targets],
         "rate (1/ps)": found[origins, targets],
         "error (1/ps)": errors[origins, targets],
     }
@@ -89,18 +89,14 @@ def _most_likely(counts: Ints) -> Floats:
         np.fill_diagonal(found, -found.sum(axis=1))
         return found
 
-    def cost(multiples: Floats) -> tuple[float, Floats]:
-        chances = linalg.expm(generator := matrix(multiples)).clip(1e-30)
-        slopes = linalg.expm_frechet(generator.T, -counts / chances, compute_expm=False)
-        return -np.sum(counts * np.log(chances)), (slopes - slopes.diagonal()[:, None])[
-            is_rate
-        ] * scale
+    def cost(multiples: Floats) -> float:
+        return float(-np.sum(counts * np.log(linalg.expm(matrix(multiples)).clip(1e-30))))
 
     is_seen = counts[is_rate] > 0
     best = optimize.minimize(
         cost,
         is_seen.astype(float),
-        jac=True,
+        jac="3-point",
         bounds=optimize.Bounds(1e-9 * is_seen, _FASTEST / scale),
         options={"ftol": 1e-13},
     )

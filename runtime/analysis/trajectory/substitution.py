@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mdl.runtime.analysis.common import BLOCKS, Kept, with_errors
+from mdl.runtime.analysis.common import BLOCKS, Kept, block_numbers, with_errors
 from mdl.runtime.analysis.one_step import FEW_SAMPLES
 from mdl.runtime.analysis.result import Result
 from mdl.runtime.analysis.trajectory.frames import Frames
@@ -85,9 +85,8 @@ def substitute(
 ) -> Result:
     """`columns` has `time`, and the parts of the reference compound's energy with its surroundings."""
     choices, thermal = asked.choices(frames), BOLTZMANN * temperature
-    if len(frames.times) < BLOCKS:
-        raise InputError(f"this needs at least {BLOCKS} frames")
-    blocks = np.arange(len(frames.times)) * BLOCKS // len(frames.times)
+    require_everything(frames)
+    blocks = block_numbers(len(frames.times))
     sums = np.full((BLOCKS, len(asked.substituents) ** len(asked.sites)), -np.inf)
     squares = sums[0].copy()  # both are logarithms
     frame_costs = _costs(frames, asked, choices)
@@ -141,7 +140,7 @@ def _costs(
     around = np.setdiff1d(np.arange(len(structure.atoms)), asked.compound)
     charges = structure.atoms.charges[around]
     shared = {
-        "cutoff": reach_in(require_everything(frames), asked.cutoff, asked.cutoff),
+        "cutoff": reach_in(frames.require_box(), asked.cutoff, asked.cutoff),
         **asked.field,
     }
     takers, probes = defaultdict[Substituent, list[int]](list), {}

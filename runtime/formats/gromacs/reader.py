@@ -58,6 +58,7 @@ class GromacsReader:
         self._mdp = self._parameters.mdp if self._parameters else MdpFile(None)
         self.options = {key: self._mdp.text(key) for key in _OF_THE_SYSTEM}
         self.state_writers: list[StateWriter] = []
+        self.configuration_file = files["conf"][0]
         self.texts_read = [
             path for name, paths in files.items() if name not in ("topo", "input") for path in paths
         ]

@@ -35,14 +35,12 @@ def with_angles(kind: str, system: System, sources: Sources) -> System:
         sources.methods[f"{kind.upper()}RES"],
     )
     file, mode = sources.file(flag, method.where), next(iter(method.values.values()))
-    rows, last = (
-        [],
-        int(np.sum(~system.atoms.is_solvent)) if mode == _CONSTRAINED else len(system.atoms),
-    )
+    last = int(np.sum(~system.atoms.is_solvent)) if mode == _CONSTRAINED else len(system.atoms)
     if perturbed in file:
         system = _with_perturbed(kind, file.take(perturbed), last, system, sources)
         if plain not in file:
             return system
+    rows = []
     for fields in file.take(plain).rows():
         rows.append(
             [
